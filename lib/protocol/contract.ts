@@ -1,0 +1,30 @@
+/** The contract of an app that gives none: any name, and any payload. */
+export interface Untyped {
+  calls: Record<string, (data?: unknown) => unknown>;
+  events: Record<string, unknown>;
+  channels: Record<string, Untyped>;
+}
+
+type Section<Contract, Key extends string> = Key extends keyof Contract
+  ? Contract[Key]
+  : Record<never, never>;
+
+/** The names of the events that the server sends. */
+export type EventName<Contract> = keyof Section<Contract, 'events'> & string;
+
+/** The payload of an event that the server sends. */
+export type EventData<Contract, Name extends EventName<Contract>> = Section<Contract, 'events'>[Name];
+
+/** The names of the channels. */
+export type ChannelName<Contract> = keyof Section<Contract, 'channels'> & string;
+
+/** The `events` and `calls` of one channel, themselves a contract. */
+export type ChannelContract<Contract, Name extends ChannelName<Contract>> = Section<
+  Contract,
+  'channels'
+>[Name];
+
+/** A payload and the options after it. The payload may be left out where it can be undefined. */
+export type PayloadArguments<Data, Options> = undefined extends Data
+  ? [data?: Data, options?: Options]
+  : [data: Data, options?: Options];

@@ -1,0 +1,29 @@
+// Separate constants, so that a bundler keeps only those that the client uses.
+
+export const SUBPROTOCOL = 'realtime.v1';
+export const BEARER_PREFIX = 'bearer.';
+
+export const CONNECTED = 'client_connected';
+export const DISCONNECTED = 'client_disconnected';
+export const CLIENT_ERROR = 'client_error';
+export const JOIN = 'subscriber_join';
+export const PART = 'subscriber_part';
+export const PING = 'websocket_rails.ping';
+export const PONG = 'websocket_rails.pong';
+export const SUBSCRIBE = 'websocket_rails.subscribe';
+export const SUBSCRIBE_PRIVATE = 'websocket_rails.subscribe_private';
+export const UNSUBSCRIBE = 'websocket_rails.unsubscribe';
+export const UNSUBSCRIBED = 'websocket_rails.unsubscribed';
+export const CHANNEL_TOKEN = 'websocket_rails.channel_token';
+export const MEMBERS = 'websocket_rails.members';
+export const GAP = 'websocket_rails.gap';
+export const ERROR = 'websocket_rails.error';
+export const CLOSE = 'websocket_rails.close';
+
+const RESERVED =
+  /^(websocket_rails\.|(client_(connected|disconnected|error)|connection_(closed|error)|subscriber_(join|part))$)/;
+
+/** Whether the protocol owns this event name, so that no handler, publish or relay may use it. */
+export function isReserved(name: string): boolean {
+  return RESERVED.test(name);
+}

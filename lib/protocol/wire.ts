@@ -1,0 +1,55 @@
+/** A place in a channel's history. Offsets compare only within one epoch. */
+export interface Position {
+  epoch: string;
+  offset: number;
+}
+
+/** Somebody present on a channel. */
+export interface Member<Info = unknown> {
+  /** Opaque: it says nothing about the user. */
+  id: string;
+  /** What the channel's `member()` returned, or `null`. */
+  info: Info;
+}
+
+/** The data of a failure that came from an error. */
+export interface Failure {
+  code: string;
+  message: string;
+  details?: unknown;
+  /** Validation messages by field path. */
+  errors?: Record<string, string[]>;
+}
+
+export interface Greeting {
+  connection_id: string;
+  epoch: string;
+  ping_interval_ms: number;
+  ping_timeout_ms: number;
+  /** Left out when there is no limit. */
+  max_message_bytes?: number;
+  /** On the event stream only. */
+  secret?: string;
+}
+
+export interface ClientAttributes {
+  id?: number | string;
+  data?: unknown;
+  channel?: string;
+  key?: string;
+  resent?: string;
+  /** On a subscribe with `since`: the client's previous connection id, so that a replay honours `except`. */
+  resumes?: string;
+}
+
+export interface ServerAttributes {
+  id?: number | string;
+  success?: boolean;
+  data?: unknown;
+  channel?: string;
+  offset?: number;
+  position?: Position;
+  recovered?: boolean;
+}
+
+export type ServerEvent = [name: string, attributes: ServerAttributes];
