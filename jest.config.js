@@ -1,17 +1,18 @@
-const swc = {
-  jsc: {
-    target: 'es2022',
-    parser: { syntax: 'typescript', decorators: true },
-    transform: { legacyDecorator: true, decoratorMetadata: true },
-  },
-};
+import { availableParallelism } from 'node:os';
+import { swcOptions } from './scripts/lib/swc.js';
 
 export default {
   roots: ['<rootDir>/test', '<rootDir>/sample'],
   testMatch: ['**/*.spec.ts'],
+  modulePathIgnorePatterns: ['<rootDir>/.*/\\.tmp/', '<rootDir>/test/packaging/apps/'],
   testTimeout: 30_000,
+  // Most tests wait on sockets and timers, so jest's default of one worker less than the cores leaves them idle.
+  maxWorkers: Math.min(availableParallelism() + 2, 8),
+  // Node never frees the ES modules that a test file loaded.
+  workerIdleMemoryLimit: '1GB',
   extensionsToTreatAsEsm: ['.ts'],
-  transform: { '\\.ts$': ['@swc/jest', swc] },
+  transform: { '\\.ts$': ['@swc/jest', swcOptions] },
+  testResultsProcessor: '<rootDir>/scripts/lib/test-summary.js',
   moduleNameMapper: {
     '^nestjs-realtime$': '<rootDir>/lib/index.ts',
     '^nestjs-realtime/(client|testing)$': '<rootDir>/lib/$1/index.ts',

@@ -1,0 +1,5 @@
+// Usage: node scripts/compile.js FILE.ts. Prints the path of a JavaScript file that runs it.
+import { resolve } from 'node:path';
+import { compileProgram } from './lib/program.js';
+
+console.log(await compileProgram(resolve(process.argv[2])));
