@@ -28,3 +28,22 @@ export type ChannelContract<Contract, Name extends ChannelName<Contract>> = Sect
 export type PayloadArguments<Data, Options> = undefined extends Data
   ? [data?: Data, options?: Options]
   : [data: Data, options?: Options];
+
+/** The names of the events that a client sends. */
+export type CallName<Contract> = keyof Section<Contract, 'calls'> & string;
+
+/** The payload of an event that a client sends. */
+export type CallData<Contract, Name extends CallName<Contract>> = Section<Contract, 'calls'>[Name] extends (
+  ...parameters: infer Parameters
+) => unknown
+  ? Parameters extends []
+    ? undefined
+    : Parameters[0]
+  : never;
+
+/** The reply to an event that a client sends. */
+export type CallReply<Contract, Name extends CallName<Contract>> = Section<Contract, 'calls'>[Name] extends (
+  ...parameters: never
+) => infer Reply
+  ? Awaited<Reply>
+  : never;

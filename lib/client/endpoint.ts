@@ -1,0 +1,97 @@
+import type {
+  CallData,
+  CallName,
+  CallReply,
+  EventData,
+  EventName,
+  PayloadArguments,
+} from '../protocol/contract.js';
+import type { OnReply, SendOptions } from './calls.js';
+import { notify, type Listeners } from './listeners.js';
+import { errorFrom } from './realtime-error.js';
+import type { CallOptions, Listener, UntypedCallName } from './types.js';
+
+/** Sends one event. Unless `onReply` says with `true` that the app was told of a failure, `error` fires. */
+export type Send = (
+  name: string,
+  data: unknown,
+  options: SendOptions,
+  onReply: (...reply: Parameters<OnReply>) => boolean,
+  channel?: string,
+) => void;
+
+/** What a dispatcher and a channel have in common. */
+export abstract class Endpoint<Contract, Events> {
+  readonly #send: Send;
+  readonly #bindings: Listeners;
+  readonly #listeners: Listeners;
+
+  protected constructor(send: Send, bindings: Listeners, listeners: Listeners) {
+    this.#send = send;
+    this.#bindings = bindings;
+    this.#listeners = listeners;
+  }
+
+  /**
+   * Sends an event. One of the two callbacks runs, once, with the reply's data. A failure that has no
+   * callback fires the dispatcher's `error`.
+   */
+  trigger<Name extends CallName<Contract>>(
+    event: Name,
+    ...rest: [
+      ...(undefined extends CallData<Contract, Name>
+        ? [data?: CallData<Contract, Name>]
+        : [data: CallData<Contract, Name>]),
+      success?: Listener<CallReply<Contract, Name>>,
+      failure?: Listener,
+    ]
+  ): void;
+  trigger(event: string, ...[data, success, failure]: unknown[]): void {
+    this.#send(event, data, { oneWay: !success && !failure }, (reply) => {
+      notify((reply.success ? success : failure) as Listener | undefined, reply.data);
+      return !!failure;
+    });
+  }
+
+  /** Sends an event and gives the reply's data, or rejects with a `RealtimeError`. */
+  call<Reply = unknown>(
+    event: UntypedCallName<Contract>,
+    data?: unknown,
+    options?: CallOptions,
+  ): Promise<Reply>;
+  /** Sends an event of the contract and gives the reply's data, or rejects with a `RealtimeError`. */
+  call<Name extends CallName<Contract>>(
+    event: Name,
+    ...rest: PayloadArguments<CallData<Contract, Name>, CallOptions>
+  ): Promise<CallReply<Contract, Name>>;
+  call(event: string, data?: unknown, options: CallOptions = {}): Promise<unknown> {
+    return new Promise((resolve, reject) =>
+      this.#send(event, data, options, (reply) => {
+        if (reply.success) resolve(reply.data);
+        else reject(errorFrom(reply.data));
+        return true;
+      }),
+    );
+  }
+
+  /** Listens for an event from the server, across reconnects. Gives a function that stops listening. */
+  bind<Name extends EventName<Contract>>(
+    event: Name,
+    listener: Listener<EventData<Contract, Name>>,
+  ): () => void {
+    return this.#bindings.add(event, listener);
+  }
+
+  /** Removes a listener of an event, or all of them. */
+  unbind<Name extends EventName<Contract>>(
+    event: Name,
+    listener?: Listener<EventData<Contract, Name>>,
+  ): void {
+    this.#bindings.remove(event, ([bound]) => !listener || bound === listener);
+  }
+
+  /** Listens for a change in the connection or the subscription. Gives a function that stops listening. */
+  on<Name extends keyof Events & string>(event: Name, listener: Listener<Events[Name]>): () => void {
+    return this.#listeners.add(event, listener);
+  }
+}

@@ -1,0 +1,12 @@
+export type { Member, Position } from '../protocol/wire.js';
+export type { Channel } from './channel.js';
+export { Dispatcher } from './dispatcher.js';
+export { RealtimeError } from './realtime-error.js';
+export type {
+  CallOptions,
+  ChannelEvents,
+  DispatcherEvents,
+  DispatcherOptions,
+  DispatcherState,
+  SubscribeOptions,
+} from './types.js';

@@ -1,0 +1,85 @@
+import type { CallName } from '../protocol/contract.js';
+import type { Member, Position } from '../protocol/wire.js';
+import type { RealtimeError } from './realtime-error.js';
+
+/** Takes a payload. Where no contract says what the payload is, the listener's own annotation does. */
+export type Listener<Data = unknown> = unknown extends Data
+  ? // The parameter of a method is bivariant, which is what lets `(message: Message) => {}` through.
+    { listener(data: Data): unknown }['listener']
+  : (data: Data) => unknown;
+
+/** Any name where there is no contract, and none where there is one. */
+export type UntypedCallName<Contract> = string extends CallName<Contract> ? string : never;
+
+/** `disconnected` means that the client is not trying: only `connect()` changes it. */
+export type DispatcherState = 'connecting' | 'connected' | 'reconnecting' | 'disconnected';
+
+/** A way to reach the server. `event-stream` needs `httpFallback: true` there. */
+export type TransportName = 'websocket' | 'event-stream';
+
+/** A class with the browser's WebSocket interface, such as that of the `ws` package. */
+export type WebSocketClass = new (
+  url: string,
+  protocols: string[],
+) => { send(frame: string): void; close(code?: number): void };
+
+/** The options of `new Dispatcher(url, options)`. */
+export interface DispatcherOptions {
+  /** The server's `handshake.token`. A function is asked before each attempt to connect. */
+  token?: string | null | (() => string | null | undefined | PromiseLike<string | null | undefined>);
+  /** Default: the global one. Node 20 has none, so pass that of the `ws` package. */
+  WebSocket?: WebSocketClass;
+  /** How long a call may take, time spent offline included. Default: 30,000. */
+  timeoutMs?: number;
+  /**
+   * Each attempt waits for a random part of a window, which starts at `baseDelayMs` (default 1,000) and
+   * doubles up to `maxDelayMs` (default 15,000). With `false`, only `connect()` reconnects.
+   */
+  reconnect?: boolean | { baseDelayMs?: number; maxDelayMs?: number };
+  /** With `false`, nothing is sent until `connect()`. Default: `true`. */
+  autoConnect?: boolean;
+  /** Tried in order at every connect. Default: `['websocket', 'event-stream']`. */
+  transports?: readonly TransportName[];
+}
+
+/** The options of one `call`. */
+export interface CallOptions {
+  /** Default: the dispatcher's. */
+  timeoutMs?: number;
+  /** Fails the call with `aborted`. A handler that has the event already runs on. */
+  signal?: AbortSignal;
+  /** Sends the call again after a reconnect. The server runs it once. Default: `false`. */
+  retry?: boolean;
+}
+
+/** The options of `subscribe`. */
+export interface SubscribeOptions {
+  /** A channel's earlier `position`. The events after it are replayed, or `gap` fires. */
+  since?: Position;
+}
+
+/** What `dispatcher.on` can listen for, and what each listener gets. */
+export interface DispatcherEvents {
+  /** The server has accepted a connection, the first or a later one. */
+  open: { connectionId: string };
+  /** A connection has ended or was refused, or the client has stopped trying. */
+  close: { code: number; reason: string; willReconnect: boolean };
+  /** `state` has changed. */
+  state: DispatcherState;
+  /** An attempt to connect has failed, or an event that had no failure callback. */
+  error: RealtimeError;
+  /** Broadcasts and user messages may have been missed: reload what they keep up to date. */
+  gap: { reason: string };
+}
+
+/** What `channel.on` can listen for, and what each listener gets. */
+export interface ChannelEvents {
+  /** The subscription is live, also after a reconnect. Gets what the server's `subscribed()` returned. */
+  subscribed: unknown;
+  /** The server has refused or ended the subscription, and this handle is finished. */
+  unsubscribed: { reason: string; error?: RealtimeError };
+  /** Events may have been missed and cannot be replayed: reload what they keep up to date. */
+  gap: { reason: string };
+  /** `members` has changed. */
+  presence: Member[];
+}
