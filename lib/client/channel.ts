@@ -1,14 +1,15 @@
-import type { Untyped } from '../protocol/contract.js';
+import type { MemberInfo, Untyped } from '../protocol/contract.js';
 import type { Member, Position } from '../protocol/wire.js';
 import { failure, type OnReply } from './calls.js';
 import { Endpoint, type Send } from './endpoint.js';
 import { Listeners, notify } from './listeners.js';
+import { yieldToAwaiters } from './platform.js';
 import { errorFrom } from './realtime-error.js';
 import type { Handle, Subscription } from './subscription.js';
 import type { ChannelEvents, Listener } from './types.js';
 
 /** A handle on a channel, from `dispatcher.subscribe`. It goes on working across reconnects. */
-export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvents> {
+export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvents<MemberInfo<Contract>>> {
   /** The channel's name. */
   declare readonly name: string;
   /**
@@ -47,7 +48,7 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
       listeners.emit('subscribed', reply.data);
       // Behind the code that awaits `ready`, which may only then listen for it.
       if (missed)
-        void Promise.resolve().then(() => active() && listeners.emit('gap', { reason: 'not_recovered' }));
+        void yieldToAwaiters().then(() => active() && listeners.emit('gap', { reason: 'not_recovered' }));
     };
     const handle: Handle = [bindings, listeners, onReply];
 
@@ -88,8 +89,8 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
   }
 
   /** Who is on a channel with presence. Every change makes a new array. */
-  get members(): Member[] {
-    return this.#subscription.members;
+  get members(): Member<MemberInfo<Contract>>[] {
+    return this.#subscription.members as Member<MemberInfo<Contract>>[];
   }
 
   /** Finishes this handle. The subscription ends with the last of its handles. */

@@ -3,7 +3,7 @@ import { CLOSE, CONNECTED, MEMBERS, PING, PONG, SUBSCRIBE } from '../protocol/na
 import type { Greeting, ServerAttributes, ServerEvent } from '../protocol/wire.js';
 import { eventStream } from './event-stream.js';
 import type { Listeners } from './listeners.js';
-import { later, type Timer } from './platform.js';
+import { later, yieldToAwaiters, type Timer } from './platform.js';
 import { RealtimeError } from './realtime-error.js';
 import type { Socket } from './transport.js';
 import type { DispatcherOptions, DispatcherState } from './types.js';
@@ -11,8 +11,6 @@ import { webSocket } from './websocket.js';
 
 /** The first attempt's bound. Later ones get up to three times as long, for a slow `authenticate`. */
 const ATTEMPT_MS = 10_000;
-/** Enough turns of the microtask queue for `await channel.ready` to return through a few async functions. */
-const READY_TICKS = 12;
 
 /** A connection that is kept up: attempts, backoff, and the watch for silence. */
 export interface Link {
@@ -65,7 +63,8 @@ export function createLink(
       announce();
     },
     disconnect() {
-      if (link.state !== 'disconnected') end(NORMAL, 'disconnect() was called', true);
+      if (link.state === 'disconnected') onChange();
+      else end(NORMAL, 'disconnect() was called', true);
     },
     wake() {
       if (link.greeting && Date.now() > deadline) giveUp();
@@ -89,7 +88,7 @@ export function createLink(
 
   async function dial(): Promise<void> {
     const inbox: (string | ServerEvent[])[] = (current = []);
-    let ticks = 0;
+    let afterSubscribe = false;
 
     async function receive(arrived: string | ServerEvent[]): Promise<void> {
       if (inbox.push(arrived) > 1) return;
@@ -99,9 +98,9 @@ export function createLink(
             ? (JSON.parse(frame) as ServerEvent[])
             : frame) {
             // After `await channel.ready` the members are there, and a `bind` is in time for the first event.
-            for (; ticks && name !== MEMBERS; ticks--) await Promise.resolve();
+            if (afterSubscribe && name !== MEMBERS) await yieldToAwaiters();
             if (current !== inbox) return;
-            if (name === SUBSCRIBE) ticks = READY_TICKS;
+            if (name !== MEMBERS) afterSubscribe = name === SUBSCRIBE;
             handle(name, attributes);
           }
         } catch (error) {
@@ -126,7 +125,8 @@ export function createLink(
           : webSocket(options.WebSocket ?? globalThis.WebSocket);
       if (current === inbox) socket = open(url, secret, (frame) => void receive(frame), close);
     } catch (error) {
-      await Promise.resolve();
+      // The constructor's caller has had no chance to listen yet.
+      await yieldToAwaiters();
       close(ABNORMAL, String(error));
     }
   }

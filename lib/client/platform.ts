@@ -7,6 +7,11 @@ export function later(action: () => void, ms: number): Timer {
   return setTimeout(action, Math.min(ms, 2 ** 31 - 1));
 }
 
+/** Lets code that awaits a promise which just settled carry on first, also through a few async functions. */
+export async function yieldToAwaiters(): Promise<void> {
+  for (let turn = 0; turn < 12; turn++) await Promise.resolve();
+}
+
 /** One character for each byte of the text's UTF-8. React Native may have no `TextEncoder`. */
 export function utf8(text: string): string {
   return unescape(encodeURIComponent(text));

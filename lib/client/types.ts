@@ -3,7 +3,7 @@ import type { Member, Position } from '../protocol/wire.js';
 import type { RealtimeError } from './realtime-error.js';
 
 /** Takes a payload. Where no contract says what the payload is, the listener's own annotation does. */
-export type Listener<Data = unknown> = unknown extends Data
+export type Listener<Data = unknown> = unknown extends (Data extends Member<infer Info>[] ? Info : Data)
   ? // The parameter of a method is bivariant, which is what lets `(message: Message) => {}` through.
     { listener(data: Data): unknown }['listener']
   : (data: Data) => unknown;
@@ -73,7 +73,7 @@ export interface DispatcherEvents {
 }
 
 /** What `channel.on` can listen for, and what each listener gets. */
-export interface ChannelEvents {
+export interface ChannelEvents<Info = unknown> {
   /** The subscription is live, also after a reconnect. Gets what the server's `subscribed()` returned. */
   subscribed: unknown;
   /** The server has refused or ended the subscription, and this handle is finished. */
@@ -81,5 +81,5 @@ export interface ChannelEvents {
   /** Events may have been missed and cannot be replayed: reload what they keep up to date. */
   gap: { reason: string };
   /** `members` has changed. */
-  presence: Member[];
+  presence: Member<Info>[];
 }

@@ -47,3 +47,6 @@ export type CallReply<Contract, Name extends CallName<Contract>> = Section<Contr
 ) => infer Reply
   ? Awaited<Reply>
   : never;
+
+/** What presence shows of each member of a channel: the `member` of its contract. */
+export type MemberInfo<Contract> = Contract extends { member: infer Info } ? Info : unknown;
