@@ -1,0 +1,93 @@
+import type { ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { forkFixture } from '../support/build.js';
+import { startRedis } from '../support/redis.js';
+import { Client, type Endpoint } from './load/client.js';
+import { nestWs, realtime, socketIo } from './load/dialects.js';
+import type { Probes } from './servers/probe.js';
+
+export const SERVERS = {
+  realtime: { title: 'nestjs-realtime', dialect: realtime },
+  'socket-io': { title: 'Nest on Socket.IO', dialect: socketIo },
+  'nest-ws': { title: 'Nest on ws', dialect: nestWs },
+  floor: { title: 'Coalesced ws (floor)', dialect: realtime },
+  uws: { title: 'uWebSockets.js', dialect: realtime },
+};
+
+export type ServerName = keyof typeof SERVERS;
+
+/** One measurement. `value` is in the scenario's unit, and the rest are details. */
+export type Sample = { value: number } & Record<string, number>;
+
+export interface Instance extends Endpoint {
+  ask<Name extends keyof Probes>(probe: Name, file?: string): Promise<Awaited<ReturnType<Probes[Name]>>>;
+}
+
+/** Owns the processes and connections of one case. */
+export class Rig {
+  readonly instances: Instance[] = [];
+  private readonly children: ChildProcess[] = [];
+  private readonly clients: Client[] = [];
+  private redis?: Awaited<ReturnType<typeof startRedis>>;
+
+  constructor(readonly server: ServerName) {}
+
+  async start({ count = 1, redis = false } = {}): Promise<Instance[]> {
+    if (redis) this.redis = await startRedis();
+    this.instances.push(...(await Promise.all(Array.from({ length: count }, () => this.fork()))));
+    return this.instances;
+  }
+
+  async connect(instance: Instance): Promise<Client> {
+    const client = await Client.open(instance);
+    this.clients.push(client);
+    return client;
+  }
+
+  /** The CPU time, in µs, that all instances spend on each operation of `work`, which gives their number. */
+  async costOf(work: () => Promise<number>): Promise<Sample> {
+    const before = await this.usage();
+    const start = performance.now();
+    const operations = await work();
+    const seconds = (performance.now() - start) / 1000;
+    const after = await this.usage();
+    const sample = { value: (after.cpu - before.cpu) / operations, operations, seconds };
+    // Linux does not count send(), which uWebSockets.js uses, among a process's writes.
+    return this.server === 'uws'
+      ? sample
+      : { ...sample, writesEach: (after.writes - before.writes) / operations };
+  }
+
+  async stop(): Promise<void> {
+    for (const client of this.clients) client.destroy();
+    const exits = this.children.map((child) => once(child.removeAllListeners('exit'), 'exit'));
+    for (const child of this.children) child.kill('SIGKILL');
+    await Promise.all(exits);
+    await this.redis?.close();
+  }
+
+  private async usage(): Promise<{ cpu: number; writes: number }> {
+    const all = await Promise.all(this.instances.map((instance) => instance.ask('usage')));
+    return all.reduce((a, b) => ({ cpu: a.cpu + b.cpu, writes: a.writes + b.writes }));
+  }
+
+  private async fork(): Promise<Instance> {
+    const child = await forkFixture(new URL(`./servers/${this.server}.ts`, import.meta.url), {
+      execArgv: ['--expose-gc'],
+      env: { NODE_ENV: 'production', REDIS_URL: this.redis?.url ?? '' },
+    });
+    this.children.push(child);
+    child.on('exit', (code, signal) => {
+      throw new Error(`The ${this.server} server ended with ${code ?? signal}`);
+    });
+    const [{ port }] = await once(child, 'message');
+    return {
+      port,
+      dialect: SERVERS[this.server].dialect,
+      async ask(probe, file) {
+        child.send([probe, file]);
+        return (await once(child, 'message'))[0];
+      },
+    };
+  }
+}

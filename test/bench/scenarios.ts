@@ -1,0 +1,209 @@
+import { SERVERS, type ServerName } from './rig.js';
+import {
+  calls,
+  connects,
+  deliveries,
+  idleMemory,
+  latency,
+  presence,
+  recovery,
+  type Workload,
+} from './workloads.js';
+
+export interface Case {
+  label: string;
+  server: ServerName;
+  workload: Workload;
+}
+
+/** The median of case `of` may be at most `atMost` times that of case `against`. */
+export interface Target {
+  of: string;
+  against: string;
+  atMost: number;
+  /** Compares this detail in place of the value. */
+  detail?: string;
+}
+
+export interface Scenario {
+  id: string;
+  group: 'targets' | 'extras' | 'growth';
+  title: string;
+  unit: string;
+  cases: Case[];
+  targets?: Target[];
+  /** Details to show beside the value, with their units. */
+  details?: Record<string, string>;
+  /** Each round gets new processes, and no warm-up. */
+  fresh?: boolean;
+  once?: boolean;
+}
+
+const ALL = Object.keys(SERVERS) as ServerName[];
+const WITH_REDIS: ServerName[] = ['realtime', 'socket-io', 'floor'];
+
+function peers(servers: ServerName[], workload: Workload): Case[] {
+  return servers.map((server) => ({ label: server, server, workload }));
+}
+
+function ours(workloads: Record<string, Workload>): Case[] {
+  return Object.entries(workloads).map(([label, workload]) => ({ label, server: 'realtime', workload }));
+}
+
+function target(servers: ServerName[], workload: Workload, socketIo: number, floor: number) {
+  const limits: Partial<Record<ServerName, number>> = { 'socket-io': socketIo, 'nest-ws': 1, floor };
+  const targets = servers.flatMap((against) => {
+    const atMost = limits[against];
+    return atMost ? [{ of: 'realtime', against, atMost }] : [];
+  });
+  return { group: 'targets' as const, cases: peers(servers, workload), targets };
+}
+
+function growth(
+  what: string,
+  sizes: [number, number],
+  workload: (size: number) => Workload,
+  atMost = 1.5,
+): Scenario {
+  const [small, large] = sizes.map((size) => `${what}: ${size.toLocaleString('en')}`) as [string, string];
+  return {
+    id: `growth-${what}`,
+    group: 'growth',
+    title: `Growth in ${what}`,
+    unit: 'µs a delivery',
+    cases: ours({ [small]: workload(sizes[0]), [large]: workload(sizes[1]) }),
+    targets: [{ of: large, against: small, atMost }],
+  };
+}
+
+/** Each process has a limit of its own, and needs a few files for itself. */
+function mostConnections(): number {
+  const { userLimits } = process.report.getReport() as {
+    userLimits?: { open_files: { soft: number | string } };
+  };
+  return Math.min(50_000, (Number(userLimits?.open_files.soft) || Infinity) - 100);
+}
+
+const busy = { subscribers: 1000, senders: 20 };
+const most = mostConnections();
+
+export const SCENARIOS: Scenario[] = [
+  {
+    id: 'call',
+    title: 'Call, 50 connections, 1 in flight on each',
+    unit: 'µs a call',
+    ...target(ALL, calls('echo', 1), 0.65, 1.2),
+  },
+  {
+    id: 'call-16',
+    title: 'Call, 50 connections, 16 in flight on each',
+    unit: 'µs a call',
+    ...target(ALL, calls('echo', 16), 0.3, 1.2),
+  },
+  {
+    id: 'fanout',
+    title: 'Delivery to 1,000 subscribers, one sender',
+    unit: 'µs a delivery',
+    ...target(ALL, deliveries({ subscribers: 1000, senders: 1 }), 0.75, 1.15),
+  },
+  {
+    id: 'fanout-20',
+    title: 'Delivery to 1,000 subscribers, 20 senders',
+    unit: 'µs a delivery',
+    ...target(ALL, deliveries(busy), 0.1, 1.4),
+  },
+  {
+    id: 'memory',
+    title: 'Idle subscribed connections, from 6,000 to 18,000',
+    unit: 'KiB of RSS each',
+    fresh: true,
+    ...target(ALL, idleMemory(6000, 18_000), 0.2, 1.75),
+  },
+  {
+    id: 'redis-fanout',
+    title: 'Through Redis: 1,000 subscribers, 20 senders',
+    unit: 'µs a delivery',
+    ...target(WITH_REDIS, deliveries({ ...busy, redis: 'apart' }), 0.15, 1.4),
+  },
+  {
+    id: 'redis-channels',
+    title: 'Through Redis: 1,000 channels of one subscriber',
+    unit: 'µs a delivery',
+    ...target(WITH_REDIS, deliveries({ ...busy, channels: 1000, redis: 'apart' }), 0.5, 1.35),
+  },
+
+  {
+    id: 'guarded',
+    group: 'extras',
+    title: 'Call with a guard and a DTO, 1 in flight',
+    unit: 'µs a call',
+    cases: peers(['realtime', 'socket-io', 'nest-ws'], calls('guarded', 1)),
+  },
+  {
+    id: 'history',
+    group: 'extras',
+    title: 'Channels with history, 20 senders',
+    unit: 'µs a delivery',
+    cases: ours({
+      '1,000 subscribers, in memory': deliveries({ ...busy, kind: 'history' }),
+      '1,000 subscribers, through Redis': deliveries({ ...busy, kind: 'history', redis: 'apart' }),
+      '1,000 channels of one, through Redis': deliveries({
+        ...busy,
+        kind: 'history',
+        channels: 1000,
+        redis: 'apart',
+      }),
+    }),
+  },
+  {
+    id: 'connect',
+    group: 'extras',
+    title: 'Connect and close',
+    unit: 'µs a connection',
+    cases: peers(ALL, connects),
+  },
+  {
+    id: 'latency',
+    group: 'extras',
+    title: 'Latency to 100 subscribers at 200 messages a second',
+    unit: 'ms at p50',
+    details: { p99: 'ms at p99' },
+    cases: peers(ALL, latency(100, 200)),
+    targets: [
+      { of: 'realtime', against: 'socket-io', atMost: 1 },
+      { of: 'realtime', against: 'socket-io', atMost: 1, detail: 'p99' },
+    ],
+  },
+  {
+    id: 'recovery',
+    group: 'extras',
+    title: '10,000 clients reconnect and recover 10 events each',
+    unit: 'µs a client',
+    details: { seconds: 's for all' },
+    fresh: true,
+    cases: ours({ 'through Redis': recovery(10_000, true) }),
+  },
+  {
+    id: 'hold',
+    group: 'extras',
+    title: 'As many subscribed connections as the file limit allows',
+    unit: 'KiB of RSS each',
+    details: { connections: 'connections', rssMib: 'MiB of RSS in all' },
+    fresh: true,
+    once: true,
+    cases: peers(['realtime'], idleMemory(0, most)),
+  },
+
+  growth('subscribers', [1000, 10_000], (subscribers) => deliveries({ ...busy, subscribers })),
+  growth('channels', [1000, 10_000], (channels) => deliveries({ ...busy, channels })),
+  growth('connections', [1000, 10_000], (all) =>
+    deliveries({ ...busy, idleConnections: all - busy.subscribers }),
+  ),
+  growth('members', [100, 1000], presence),
+  {
+    ...growth('bytes', [120, 1200], (bytes) => deliveries({ ...busy, bytes, perByte: true })),
+    unit: 'ns a byte',
+  },
+  // Flat, give or take the quarter by which ratios move between runs.
+  growth('instances', [1, 4], (redis) => deliveries({ subscribers: 500, senders: 1, redis }), 1.25),
+];
