@@ -4,6 +4,8 @@ import { inspect } from 'node:util';
 const WINDOW_MS = 10_000;
 const LINES_PER_WINDOW = 5;
 const MAX_QUOTED_LENGTH = 120;
+/** Blanking anything shorter would let a client blot out a stack trace. */
+const MIN_SECRET_LENGTH = 4;
 const MAX_CAUSE_LENGTH = 8192;
 // oxlint-disable-next-line no-control-regex
 const CONTROL = /[\u0000-\u001f\u007f-\u009f\u2028\u2029]/g;
@@ -26,7 +28,7 @@ function escapeControls(text: string): string {
 /** An error's message may hold a client's text, so no line of it can pass for a log line of its own. */
 function describe(cause: unknown, secret: string | undefined): string {
   let text = stacksOf(cause);
-  if (secret) text = text.replaceAll(secret, '[token]');
+  if (secret && secret.length >= MIN_SECRET_LENGTH) text = text.replaceAll(secret, '[token]');
   return text.slice(0, MAX_CAUSE_LENGTH).split('\n').map(escapeControls).join('\n  ');
 }
 
@@ -51,7 +53,8 @@ export class Log {
     this.logger.log(message);
   }
 
-  warn(kind: string, message: string): void {
+  /** A message that is costly to make can be a function, which runs only for a line that is written. */
+  warn(kind: string, message: string | (() => string)): void {
     const line = this.admit(kind, message);
     if (line) this.logger.warn(line);
   }
@@ -71,14 +74,15 @@ export class Log {
     this.logger.warn(message);
   }
 
-  private admit(kind: string, message: string): string | undefined {
+  private admit(kind: string, message: string | (() => string)): string | undefined {
+    const text = (): string => (typeof message === 'string' ? message : message());
     const now = performance.now();
     const window = this.windows.get(kind);
     if (window && now - window.startedAt < WINDOW_MS) {
-      return ++window.lines <= LINES_PER_WINDOW ? message : undefined;
+      return ++window.lines <= LINES_PER_WINDOW ? text() : undefined;
     }
     this.windows.set(kind, { startedAt: now, lines: 1 });
     const skipped = (window?.lines ?? 0) - LINES_PER_WINDOW;
-    return skipped > 0 ? `${message} (${skipped} more like it were not logged)` : message;
+    return skipped > 0 ? `${text()} (${skipped} more like it were not logged)` : text();
   }
 }

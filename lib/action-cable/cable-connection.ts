@@ -1,0 +1,127 @@
+import { quote } from '../common/log.js';
+import { invalid, isRecord, parseJson } from '../common/values.js';
+import type { Request } from '../connections/client-connection.js';
+import { Outgoing } from '../connections/outgoing.js';
+import { RoutedConnection } from '../lifecycle/routed-connection.js';
+import * as Close from '../protocol/close-codes.js';
+import { SUBSCRIBE, UNSUBSCRIBE } from '../protocol/names.js';
+import { CableOutlet, type CableSocket } from './cable-outlet.js';
+import { resolveIdentifier } from './identifier.js';
+
+export const CABLE_SUBPROTOCOL = 'actioncable-v1-json';
+
+/** Clients reconnect after six seconds of silence. */
+const PING_INTERVAL_MS = 3000;
+/** It is kept for the life of a subscription, and repeated in each message. */
+const MAX_IDENTIFIER_LENGTH = 4096;
+
+const FAREWELLS = new Map([
+  [Close.GOING_AWAY, { reason: 'server_restart', reconnect: true }],
+  [Close.REFUSED, { reason: 'unauthorized', reconnect: false }],
+  [Close.CLOSED_BY_APP, { reason: 'remote', reconnect: false }],
+  [Close.CLOSED_RECONNECT, { reason: 'remote', reconnect: true }],
+  [Close.EXPIRED, { reason: 'unauthorized', reconnect: true }],
+]);
+
+interface Command extends Request {
+  readonly command: 'subscribe' | 'unsubscribe' | 'message';
+  /** The identifier. */
+  readonly channel: string;
+  readonly outlet?: CableOutlet;
+}
+
+/** A connection that speaks Action Cable's protocol. */
+export class CableConnection extends RoutedConnection<Command> implements CableSocket {
+  /** By identifier, from the arrival of a subscribe. */
+  private readonly outlets = new Map<string, CableOutlet>();
+
+  get pingIntervalMs(): number {
+    return PING_INTERVAL_MS;
+  }
+
+  ping(): void {
+    this.push(new Outgoing(`{"type":"ping","message":${Math.floor(Date.now() / 1000)}}`));
+    // These clients answer no ping of the protocol's.
+    this.link.probe?.();
+  }
+
+  /** Every message belongs to a subscription, so what is sent to the connection as a whole has no way there. */
+  override deliver(): void {}
+
+  transmit(frame: Outgoing): void {
+    super.deliver(frame);
+  }
+
+  forget(outlet: CableOutlet): void {
+    if (this.outlets.get(outlet.identifier) === outlet) this.outlets.delete(outlet.identifier);
+  }
+
+  reply(request: Request, success: boolean, json: string | undefined): void {
+    const { outlet, name, channel } = request as Command;
+    if (success) return outlet?.confirm();
+    outlet?.reject();
+    const what = outlet ? 'subscribe' : `action ${quote(name)}`;
+    this.routing.log.warn(
+      'cable failure',
+      () => `An Action Cable ${what} on ${quote(channel)} failed: ${quote(json ?? '')}`,
+    );
+  }
+
+  protected greeting(): string {
+    return '{"type":"welcome"}';
+  }
+
+  protected override farewell(code: number): void {
+    const farewell = FAREWELLS.get(code);
+    if (farewell) this.outbox.push(new Outgoing(JSON.stringify({ type: 'disconnect', ...farewell })));
+  }
+
+  protected receive(text: string | undefined, bytes: number, withinRate: boolean): void {
+    const frame = parseJson(text);
+    const {
+      command,
+      identifier: channel,
+      data: json,
+    } = isRecord(frame) ? frame : ({} as Record<string, unknown>);
+    if (typeof channel !== 'string') return this.malformed();
+    if (command === 'subscribe') return this.receiveSubscribe(channel, bytes, withinRate);
+    if (command === 'unsubscribe') {
+      if (withinRate) this.outlets.delete(channel);
+      return this.enqueue({ command, name: UNSUBSCRIBE, data: undefined, channel, bytes }, withinRate);
+    }
+    const payload = typeof json === 'string' ? parseJson(json) : undefined;
+    if (command !== 'message' || !isRecord(payload)) return this.malformed();
+    const { action, ...data } = payload;
+    const name = action === undefined || action === null || action === '' ? 'receive' : action;
+    if (typeof name !== 'string') return this.malformed();
+    this.enqueue({ command, name, data, channel, bytes }, withinRate);
+  }
+
+  protected route(event: Command): void {
+    const { router, declarations } = this.routing.channels;
+    const { channel: key, outlet } = event;
+    if (event.command === 'unsubscribe') return router.unsubscribe(this, event, key);
+    if (!outlet) return router.dispatch(this, event, key);
+    if (key.length > MAX_IDENTIFIER_LENGTH) {
+      throw invalid(`An identifier must be at most ${MAX_IDENTIFIER_LENGTH} characters long`);
+    }
+    const channel = resolveIdentifier(event.data, declarations);
+    router.subscribe(this, event, { key, channel, outlet, since: undefined, resumes: undefined });
+  }
+
+  private receiveSubscribe(identifier: string, bytes: number, withinRate: boolean): void {
+    const known = this.outlets.get(identifier);
+    // Clients repeat a subscribe until it is answered. So one over the rate will come again, and one that is
+    // being authorized needs no second answer.
+    if (!withinRate || known?.confirmed === false) return;
+    const outlet = known ?? new CableOutlet(identifier, this, this.host.settings.limits.maxSendBufferBytes);
+    this.outlets.set(identifier, outlet);
+    const data = parseJson(identifier);
+    this.enqueue({ command: 'subscribe', name: SUBSCRIBE, data, channel: identifier, outlet, bytes }, true);
+  }
+
+  private malformed(): void {
+    this.routing.telemetry.refused('malformed');
+    this.routing.log.warn('cable malformed', 'An Action Cable client sent a frame that is no command');
+  }
+}

@@ -1,0 +1,65 @@
+import type { Outlet, Request } from '../connections/client-connection.js';
+import { Call, LocalRequest } from '../routing/call.js';
+import type { ChannelContext } from './channel-context.js';
+import type { Resolved } from './declarations.js';
+import type { Params } from './pattern.js';
+import type { ServerChannel } from './server-channel.js';
+import type { Subscription } from './subscription.js';
+
+/** What a channel's context can do beyond a plain one. */
+export interface ChannelOperations {
+  channel(name: string): ServerChannel;
+  streamFrom(subscription: Subscription, name: string): Promise<void>;
+}
+
+/** The context of a channel class's methods. */
+export class ChannelCall extends Call implements ChannelContext {
+  constructor(
+    private readonly operations: ChannelOperations,
+    readonly subscription: Subscription,
+    request: Request,
+    /** Other than the subscription's own channel only in the `transform` of a stream's source. */
+    private readonly target: Resolved = subscription,
+  ) {
+    super(target.declaration.owner.services, subscription.connection, request);
+  }
+
+  /** A context for a method that the server calls of its own accord. */
+  static local(
+    operations: ChannelOperations,
+    subscription: Subscription,
+    event: string,
+    target?: Resolved,
+  ): ChannelCall {
+    return new ChannelCall(operations, subscription, new LocalRequest(event, subscription.data), target);
+  }
+
+  get channel(): ServerChannel {
+    return this.operations.channel(this.target.name);
+  }
+
+  get params(): Params {
+    return this.target.params;
+  }
+
+  protected override get outlet(): Outlet {
+    return this.subscription.outlet;
+  }
+
+  streamFrom(name: string): Promise<void> {
+    return this.operations.streamFrom(this.subscription, name);
+  }
+
+  stopStreamFrom(name: string): void {
+    this.subscription.stopStream(name);
+  }
+
+  stopAllStreams(): void {
+    this.subscription.stopStreams();
+  }
+
+  /** The channel class's instance for this event. */
+  instance(): object | Promise<object> {
+    return this.target.declaration.owner.instance.resolve(this);
+  }
+}

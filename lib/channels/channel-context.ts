@@ -1,0 +1,21 @@
+import type { ChannelContract, ChannelName, Untyped } from '../protocol/contract.js';
+import { RealtimeContext } from '../routing/realtime-context.js';
+import type { ServerChannel } from './server-channel.js';
+
+/** The context of a channel class's methods. `Name` picks the channel from the contract. */
+export abstract class ChannelContext<
+  Contract = Untyped,
+  Name extends ChannelName<Contract> = ChannelName<Contract>,
+> extends RealtimeContext<Contract> {
+  /** This channel. */
+  abstract readonly channel: ServerChannel<ChannelContract<Contract, Name>>;
+  /** The values of the pattern's params. */
+  abstract readonly params: Readonly<Record<string, string>>;
+
+  /** Forwards another channel's live events into this subscription, without asking that channel's `authorize`. */
+  abstract streamFrom(name: ChannelName<Contract>): Promise<void>;
+  /** Stops one stream. */
+  abstract stopStreamFrom(name: ChannelName<Contract>): void;
+  /** Stops every stream of this subscription. */
+  abstract stopAllStreams(): void;
+}

@@ -1,0 +1,75 @@
+import type { Message, PresenceDelivery, Roster, StoredMember } from '../backend/backend.js';
+import { encodeGap, Outgoing, type GapReason } from '../connections/outgoing.js';
+import { decodeEvent, encodeEvent, withOffset } from '../protocol/encode.js';
+import { JOIN, MEMBERS, PART } from '../protocol/names.js';
+import type { Position } from '../protocol/wire.js';
+
+// What passes through a channel on this instance. Each is encoded once, for all of the channel's subscribers.
+
+/** An event of the app's. */
+export class Published extends Outgoing {
+  readonly kind = 'event';
+  private renamed: { channel: string; event: Published } | undefined;
+
+  private constructor(
+    text: string,
+    readonly except: ReadonlySet<string> | undefined,
+    readonly position: Position | undefined,
+  ) {
+    super(position ? withOffset(text, position.offset) : text);
+  }
+
+  static from({ payload, except }: Message, position?: Position): Published {
+    return new Published(payload, except && new Set(except), position);
+  }
+
+  /** The event as a stream sends it: under another channel's name, and with no offset. */
+  under(channel: string): Published {
+    if (this.renamed?.channel !== channel) {
+      const { name, data } = decodeEvent(this.text);
+      this.renamed = {
+        channel,
+        event: Published.from({ payload: encodeEvent(name, JSON.stringify(data), channel) }),
+      };
+    }
+    return this.renamed.event;
+  }
+}
+
+export class Gap extends Outgoing {
+  readonly kind = 'gap';
+
+  constructor(
+    readonly reason: GapReason,
+    channel: string,
+    readonly position?: Position,
+  ) {
+    super(encodeGap(reason, channel, position));
+  }
+}
+
+function encodeMember({ id, info }: StoredMember): string {
+  return `{"id":${JSON.stringify(id)},"info":${info}}`;
+}
+
+export class PresenceChange extends Outgoing {
+  readonly kind = 'change';
+  readonly version: number;
+
+  constructor(channel: string, { kind, member, version }: PresenceDelivery) {
+    super(encodeEvent(kind === 'join' ? JOIN : PART, encodeMember(member), channel));
+    this.version = version;
+  }
+}
+
+export class Snapshot extends Outgoing {
+  readonly kind = 'snapshot';
+  readonly version: number;
+
+  constructor(channel: string, { members, version }: Roster) {
+    super(encodeEvent(MEMBERS, `[${members.map(encodeMember).join(',')}]`, channel));
+    this.version = version;
+  }
+}
+
+export type ChannelEvent = Published | Gap | PresenceChange | Snapshot;

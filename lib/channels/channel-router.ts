@@ -1,0 +1,143 @@
+import { quote } from '../common/log.js';
+import { RealtimeException } from '../common/realtime.exception.js';
+import type { ClientConnection, Outlet, Request } from '../connections/client-connection.js';
+import type { Publisher } from '../connections/publisher.js';
+import { isReserved, SUBSCRIBE, UNSUBSCRIBE } from '../protocol/names.js';
+import type { RunOnce } from '../routing/run-once.js';
+import type { Action, Runner } from '../routing/runner.js';
+import type { Telemetry } from '../telemetry/telemetry.js';
+import { ChannelCall } from './channel-call.js';
+import type { Declaration } from './declaration.js';
+import type { Resolved } from './declarations.js';
+import { Subscribe, SubscribeCall, type Resumption, type SubscribeDependencies } from './subscribe.js';
+import { Subscription, type SubscriptionServices } from './subscription.js';
+
+/** What a client subscribed with is kept for later authorizations, up to this size. */
+const MAX_KEPT_BYTES = 16 * 1024;
+
+export interface ChannelRouterDependencies extends SubscribeDependencies {
+  readonly runner: Runner;
+  readonly runOnce: RunOnce;
+  readonly publisher: Publisher;
+  readonly telemetry: Telemetry;
+}
+
+/** A subscribe, in whichever protocol it came. */
+export interface SubscribeCommand extends Resumption {
+  /** Tells the subscription from the connection's others. */
+  readonly key: string;
+  readonly channel: Resolved;
+  readonly outlet: Outlet;
+}
+
+function notSubscribed(): RealtimeException {
+  return new RealtimeException('not_subscribed', 'Subscribe to the channel first');
+}
+
+function actionOf(
+  route: string,
+  declaration: Declaration,
+  invoke: Action<ChannelCall>['invoke'],
+): Action<ChannelCall> {
+  const pattern = declaration.pattern.text;
+  const source = `${route} on ${pattern}`;
+  return { route, pattern, source, concurrent: false, enhancers: declaration.relayEnhancers, invoke };
+}
+
+/** Takes what clients say about channels. A method throws a `RealtimeException` for what it refuses at once. */
+export class ChannelRouter {
+  private readonly services: SubscriptionServices;
+
+  constructor(private readonly dependencies: ChannelRouterDependencies) {
+    this.services = { limits: dependencies.settings.limits, telemetry: dependencies.telemetry };
+  }
+
+  subscribe(connection: ClientConnection, request: Request, command: SubscribeCommand): void {
+    const { subscriptions, runner } = this.dependencies;
+    const { maxChannels } = this.services.limits;
+    if (connection.state === 'closed') return;
+    const existing = subscriptions.get(connection, command.key);
+    if (existing) return this.repeat(existing, request, command);
+    if (subscriptions.count(connection) >= maxChannels) {
+      throw new RealtimeException(
+        'too_many_channels',
+        `A connection may have at most ${maxChannels} subscriptions`,
+      );
+    }
+    const subscription = new Subscription(
+      command.key,
+      command.channel,
+      connection,
+      command.outlet,
+      this.services,
+    );
+    if (request.bytes <= MAX_KEPT_BYTES) subscription.data = request.data;
+    subscriptions.add(subscription);
+    const call = new SubscribeCall(this.dependencies, subscription, request);
+    runner.run(call, new Subscribe(subscription, command, this.dependencies));
+  }
+
+  unsubscribe(connection: ClientConnection, request: Request, key: string): void {
+    const { subscriptions } = this.dependencies;
+    const subscription = subscriptions.get(connection, key);
+    if (!subscription) return connection.reply(request, true, undefined);
+    this.run(
+      subscription,
+      request,
+      actionOf(UNSUBSCRIBE, subscription.declaration, () => subscriptions.end(subscription)),
+    );
+  }
+
+  /** An event on a channel: one of its class's `@On` events, or one to relay. */
+  dispatch(connection: ClientConnection, request: Request, key: string): void {
+    const subscription = this.dependencies.subscriptions.get(connection, key);
+    if (!subscription) throw notSubscribed();
+    const { declaration } = subscription;
+    const { name } = request;
+    const action = declaration.routes.get(name) ?? this.relayOf(declaration, name);
+    if (!action) {
+      const message = `The channel has no handler for the event ${quote(name)}`;
+      const fix = `Add an @On() method to its class, or list the event in clientEvents of ${declaration.pattern.text}.`;
+      declaration.owner.services.log.warn('unknown event', `${message}. ${fix}`);
+      throw new RealtimeException('unknown_event', message);
+    }
+    this.run(subscription, request, action);
+  }
+
+  /** Repeating a subscribe changes nothing, so it has recovered only if the client has missed nothing. */
+  private repeat(subscription: Subscription, request: Request, { since }: Resumption): void {
+    const action = actionOf(SUBSCRIBE, subscription.declaration, (call) => {
+      const { position } = subscription;
+      const recovered = since && since.epoch === position?.epoch && since.offset === position.offset;
+      call.reply(true, subscription.welcome?.data, { position, recovered });
+    });
+    this.run(subscription, request, action);
+  }
+
+  private relayOf(declaration: Declaration, event: string): Action<ChannelCall> | undefined {
+    if (!declaration.relays(event) || isReserved(event)) return undefined;
+    const { runOnce, publisher } = this.dependencies;
+    // With '*' the event's name is the client's text, which is no label.
+    return actionOf(declaration.settings.clientEvents.has(event) ? event : '*', declaration, async (call) => {
+      await declaration.relayEnhancers.guard(call);
+      if (call.request.key !== undefined) await runOnce.claim(call);
+      if (call.replied) return;
+      if (call.subscription.state === 'ended') throw notSubscribed();
+      await publisher.toChannel(call.subscription.name, declaration.history, event, call.data);
+    });
+  }
+
+  /** While a subscription is being authorized again, its events wait for the verdict. */
+  private run(subscription: Subscription, request: Request, action: Action<ChannelCall>): void {
+    const { runner, operations } = this.dependencies;
+    const call = new ChannelCall(operations, subscription, request);
+    if (!subscription.review || action.route === UNSUBSCRIBE) return runner.run(call, action);
+    const invoke = async (): Promise<unknown> => {
+      while (subscription.review) await subscription.review;
+      if (subscription.state === 'ended' || call.replied) throw notSubscribed();
+      return action.invoke(call);
+    };
+    const { route, pattern, source, concurrent, enhancers } = action;
+    runner.run(call, { route, pattern, source, concurrent, enhancers, invoke });
+  }
+}

@@ -1,0 +1,16 @@
+import type { Type } from '@nestjs/common';
+import type { ChannelOptions } from '../options/channel-options.js';
+import { markClass } from '../routing/decorators.js';
+import { CHANNEL, decoratedClasses } from '../routing/metadata.js';
+
+/**
+ * Declares the channels that match `pattern`, such as `'rooms:{roomId}'`. List the class in `providers`.
+ * It needs `authorize(ctx)` or `public: true`, and may have `member(ctx)`, `subscribed(ctx)`, `unsubscribed(ctx)`,
+ * `transform(ctx, event, data)` and `@On` methods.
+ */
+export function RealtimeChannel(pattern: string, options?: ChannelOptions): ClassDecorator {
+  return (type) => {
+    markClass(CHANNEL, pattern, options)(type);
+    decoratedClasses.add(type as unknown as Type);
+  };
+}

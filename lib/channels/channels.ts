@@ -1,0 +1,120 @@
+import type { Backend } from '../backend/backend.js';
+import type { Log } from '../common/log.js';
+import { RealtimeException } from '../common/realtime.exception.js';
+import type { ClientConnection } from '../connections/client-connection.js';
+import type { Publisher } from '../connections/publisher.js';
+import type { Settings } from '../options/settings.js';
+import type { RunOnce } from '../routing/run-once.js';
+import type { Runner } from '../routing/runner.js';
+import type { Telemetry } from '../telemetry/telemetry.js';
+import type { ChannelOperations } from './channel-call.js';
+import { ChannelHandle } from './channel-handle.js';
+import { ChannelRouter } from './channel-router.js';
+import { Declarations } from './declarations.js';
+import { Feeds } from './feeds.js';
+import { Gatekeeper } from './gatekeeper.js';
+import { Listeners } from './listeners.js';
+import type { ServerChannel } from './server-channel.js';
+import { Stream } from './stream.js';
+import type { Subscription } from './subscription.js';
+import { Subscriptions } from './subscriptions.js';
+
+export interface ChannelsDependencies {
+  readonly settings: Settings;
+  readonly backend: Backend;
+  readonly publisher: Publisher;
+  readonly runner: Runner;
+  readonly runOnce: RunOnce;
+  readonly telemetry: Telemetry;
+  readonly log: Log;
+}
+
+/** Puts the parts of this folder together, and is its face to the rest of the server. */
+export class Channels implements ChannelOperations {
+  readonly declarations: Declarations;
+  readonly feeds: Feeds;
+  readonly listeners: Listeners;
+  readonly router: ChannelRouter;
+  readonly backend: Backend;
+  readonly publisher: Publisher;
+  private readonly subscriptions: Subscriptions;
+  private readonly gatekeeper: Gatekeeper;
+  private readonly maxStreams: number;
+
+  constructor(dependencies: ChannelsDependencies) {
+    const { settings, backend, log } = dependencies;
+    this.backend = backend;
+    this.publisher = dependencies.publisher;
+    this.maxStreams = settings.limits.maxChannels;
+    this.declarations = new Declarations(settings, log);
+    const feeds = (this.feeds = new Feeds(dependencies));
+    const subscriptions = (this.subscriptions = new Subscriptions(feeds, backend.presence, this));
+    const gatekeeper = (this.gatekeeper = new Gatekeeper(subscriptions, backend.presence, this));
+    this.listeners = new Listeners(feeds, backend.topics, this.declarations, log);
+    const { history } = backend;
+    this.router = new ChannelRouter({
+      ...dependencies,
+      history,
+      feeds,
+      subscriptions,
+      gatekeeper,
+      operations: this,
+    });
+  }
+
+  channel(name: string): ServerChannel {
+    return new ChannelHandle(name, this);
+  }
+
+  /** A bad name throws at once, so that it fails the handler even where nobody awaits the stream. */
+  streamFrom(subscription: Subscription, name: string): Promise<void> {
+    const source = this.declarations.resolve(name);
+    if (name === subscription.name || !subscription.active) return Promise.resolve();
+    const streams = (subscription.streams ??= new Map());
+    if (!streams.has(name)) {
+      if (streams.size >= this.maxStreams) {
+        throw new RealtimeException(
+          'too_many_channels',
+          `A subscription may have at most ${this.maxStreams} streams`,
+        );
+      }
+      streams.set(name, new Stream(subscription, source, this.feeds, this));
+    }
+    return this.publisher.attempt(() => subscription.streams!.get(name)!.ready);
+  }
+
+  /** Takes the channel from a connection, as a subscription and as a stream. It holds before this returns. */
+  async revoke(connection: ClientConnection, name: string): Promise<void> {
+    const ending: Promise<void>[] = [];
+    for (const subscription of this.subscriptions.of(connection)) {
+      subscription.stopStream(name);
+      if (subscription.name === name) ending.push(this.subscriptions.end(subscription, 'revoked'));
+    }
+    await Promise.all(ending);
+  }
+
+  /** Authorizes again whoever gets the channel's events. Those are held from before this returns. */
+  reviewChannel(name: string): Promise<unknown> {
+    return this.review(this.subscriptions.reachedBy(name));
+  }
+
+  reviewConnection(connection: ClientConnection): Promise<unknown> {
+    return this.review(this.subscriptions.of(connection));
+  }
+
+  /** The connection has closed. */
+  detach(connection: ClientConnection): Promise<void> {
+    return this.subscriptions.detachAll(connection);
+  }
+
+  /** Its last handler is done. */
+  async release(connection: ClientConnection): Promise<void> {
+    await Promise.all(
+      this.subscriptions.of(connection).map((subscription) => this.subscriptions.end(subscription)),
+    );
+  }
+
+  private review(subscriptions: Subscription[]): Promise<unknown> {
+    return Promise.all(subscriptions.flatMap((subscription) => this.gatekeeper.review(subscription) ?? []));
+  }
+}

@@ -1,0 +1,58 @@
+import type { Retention } from '../backend/backend.js';
+import type { ChannelSettings } from '../options/channel-options.js';
+import { Enhancers } from '../routing/enhancers.js';
+import type { HandlerClass } from '../routing/handler-class.js';
+import type { Method } from '../routing/nest-internals.js';
+import { addRoutes, type Route, type RouteDependencies } from '../routing/route.js';
+import type { Pattern } from './pattern.js';
+
+type Lifecycle = 'authorize' | 'member' | 'subscribed' | 'unsubscribed' | 'transform';
+
+// What a guard's getHandler() gives where the app has written no method.
+function subscribe(): void {}
+function relay(): void {}
+
+/** What the app has said about the channels that match one pattern. */
+export class Declaration {
+  readonly history: Retention | undefined;
+  readonly transforms: boolean;
+
+  private constructor(
+    readonly pattern: Pattern,
+    readonly settings: ChannelSettings,
+    readonly owner: HandlerClass,
+    readonly routes: ReadonlyMap<string, Route>,
+    readonly subscribeEnhancers: Enhancers,
+    readonly relayEnhancers: Enhancers,
+  ) {
+    this.history = settings.history;
+    this.transforms = this.has('transform');
+  }
+
+  static async load(
+    pattern: Pattern,
+    settings: ChannelSettings,
+    owner: HandlerClass,
+    dependencies: RouteDependencies,
+  ): Promise<Declaration> {
+    const routes = new Map<string, Route>();
+    await addRoutes(routes, owner, dependencies, pattern.text);
+    const enhancersOf = (method: Method): Promise<Enhancers> =>
+      Enhancers.load(owner.provided, method, dependencies.globals);
+    const subscribeEnhancers = await enhancersOf(owner.declared('authorize') ?? subscribe);
+    return new Declaration(pattern, settings, owner, routes, subscribeEnhancers, await enhancersOf(relay));
+  }
+
+  has(method: Lifecycle): boolean {
+    return this.owner.method(method) !== undefined;
+  }
+
+  /** Calls one of the class's methods, if it has it. */
+  call(instance: object, method: Lifecycle, ...args: unknown[]): unknown {
+    return this.has(method) ? (instance as Record<Lifecycle, Method>)[method](...args) : undefined;
+  }
+
+  relays(event: string): boolean {
+    return this.settings.clientEvents.has(event) || this.settings.clientEvents.has('*');
+  }
+}

@@ -1,0 +1,99 @@
+import type { Presence, Roster } from '../backend/backend.js';
+import { unavailable } from '../common/realtime.exception.js';
+import { toJson } from '../common/values.js';
+import { checkSize } from '../connections/outgoing.js';
+import { SUBSCRIBE } from '../protocol/names.js';
+import { forbidden } from '../routing/enhancers.js';
+import { failureOf, INTERNAL } from '../routing/failures.js';
+import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import type { Subscription } from './subscription.js';
+import type { Subscriptions } from './subscriptions.js';
+
+/** An `authorize` that itself asks for a new authorization would never be done. */
+const MAX_ROUNDS = 16;
+
+/** After every wait: the client may have left, been revoked, timed out or been refused through the context. */
+export function checkWanted(call: ChannelCall): void {
+  if (call.replied || !call.subscription.active) throw forbidden();
+}
+
+/** Decides who may be on a channel, at first and whenever that must be asked again, and enters them as present. */
+export class Gatekeeper {
+  private entries = 0;
+
+  constructor(
+    private readonly subscriptions: Subscriptions,
+    private readonly presence: Presence,
+    private readonly operations: ChannelOperations,
+  ) {}
+
+  async authorize(call: ChannelCall): Promise<void> {
+    const { subscription } = call;
+    const { declaration } = subscription;
+    subscription.stale = false;
+    await declaration.subscribeEnhancers.guard(call);
+    checkWanted(call);
+    const verdict = declaration.has('authorize')
+      ? await declaration.call(await call.instance(), 'authorize', call)
+      : declaration.settings.public;
+    checkWanted(call);
+    if (verdict !== true) throw forbidden();
+  }
+
+  /** Gives the roster, unless the subscription is already present as this user or the channel has no presence. */
+  async enter(call: ChannelCall): Promise<Roster | undefined> {
+    const { subscription, userId } = call;
+    const { declaration, entry } = subscription;
+    if (!declaration.settings.presence || (entry && entry.userId === userId)) return undefined;
+    const info = toJson(await declaration.call(await call.instance(), 'member', call)) ?? 'null';
+    checkSize(info, declaration.owner.services.limits);
+    await this.subscriptions.leavePresence(subscription);
+    checkWanted(call);
+    const id = (this.entries++).toString(36);
+    subscription.entry = { id, userId };
+    const roster = await this.presence.enter(subscription.name, {
+      id,
+      userId,
+      connectionId: call.connection.id,
+      info,
+    });
+    checkWanted(call);
+    return roster;
+  }
+
+  /** Authorizes until nothing has changed meanwhile. Gives the newest roster that it read. */
+  async settle(call: ChannelCall): Promise<Roster | undefined> {
+    let roster: Roster | undefined;
+    for (let round = 0; call.subscription.stale; round++) {
+      if (round === MAX_ROUNDS) throw unavailable(undefined, 'Access to the channel keeps changing');
+      await this.authorize(call);
+      roster = (await this.enter(call)) ?? roster;
+    }
+    return roster;
+  }
+
+  /** Holds the subscription's events from now until it has been authorized again, or ended. Never rejects. */
+  review(subscription: Subscription): Promise<void> | undefined {
+    subscription.stale = true;
+    // A pending one settles by itself, before it goes live.
+    if (subscription.state === 'live') return (subscription.review ??= this.runReview(subscription));
+    return subscription.state === 'detached' ? this.subscriptions.end(subscription) : undefined;
+  }
+
+  private async runReview(subscription: Subscription): Promise<void> {
+    const call = ChannelCall.local(this.operations, subscription, SUBSCRIBE);
+    subscription.hold();
+    try {
+      do await call.bounded(this.settle(call));
+      while (subscription.stale);
+      subscription.review = undefined;
+      subscription.release();
+    } catch (error) {
+      const failure = failureOf(error);
+      const source = `${subscription.declaration.owner.name}.authorize`;
+      if (!failure) call.logError(source, `${source} failed, so a subscription was ended`, error);
+      subscription.review = undefined;
+      void this.subscriptions.end(subscription, (failure ?? INTERNAL).code);
+    }
+  }
+}

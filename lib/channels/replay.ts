@@ -1,0 +1,84 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { History, HistoryRead, Retention } from '../backend/backend.js';
+import type { Settings } from '../options/settings.js';
+import { Gap, Published } from './channel-event.js';
+import { PAGE_SIZE } from './sequencer.js';
+import type { Subscription } from './subscription.js';
+
+/** A replay keeps no more than this unsent, which leaves the rest of the send buffer to live traffic. */
+const MAX_WINDOW_BYTES = 256 * 1024;
+const MAX_POLL_MS = 100;
+const RETRY_MS = 1000;
+
+/** Sends one subscriber what it missed, a page at a time and as fast as it reads, and then its live events. */
+export class Replay {
+  private readonly windowBytes: number;
+
+  constructor(
+    private readonly subscription: Subscription,
+    private readonly retention: Retention,
+    /** The client's previous connection id, which `except` may name. */
+    private readonly resumes: string | undefined,
+    private readonly history: History,
+    private readonly settings: Settings,
+  ) {
+    this.windowBytes = Math.min(MAX_WINDOW_BYTES, settings.limits.maxSendBufferBytes / 2);
+  }
+
+  /** Releases the subscription's hold when done. During an outage it returns, and goes on in the background. */
+  async run(first?: HistoryRead): Promise<void> {
+    const { subscription } = this;
+    for (let page = first; subscription.active; page = undefined) {
+      try {
+        page ??= await this.history.read(subscription.name, subscription.position, PAGE_SIZE, this.retention);
+      } catch {
+        setTimeout(() => void this.run(), RETRY_MS).unref();
+        return;
+      }
+      await this.sendPage(page);
+      const dropped = subscription.backlog?.droppedUpTo;
+      const target =
+        dropped?.epoch === page.top.epoch && dropped.offset > page.top.offset ? dropped : page.top;
+      if (!page.covered || subscription.hasReached(target) || (page !== first && page.entries.length === 0))
+        break;
+    }
+    subscription.release();
+  }
+
+  private async sendPage({ covered, entries, top }: HistoryRead): Promise<void> {
+    const { subscription, resumes } = this;
+    if (!covered && subscription.active) {
+      // Forgetting the position lets a gap through that leads backwards, as after a failover.
+      subscription.position = undefined;
+      subscription.send(new Gap('history', subscription.name, top));
+    }
+    for (const entry of entries) {
+      const position = { epoch: top.epoch, offset: entry.offset };
+      const event = Published.from(entry, position);
+      while (subscription.active && (subscription.review || !this.hasRoom(event))) {
+        await (subscription.review ?? this.waitForRoom(event));
+      }
+      if (!subscription.active) return;
+      if (resumes !== undefined && event.except?.has(resumes)) subscription.position = position;
+      else if (subscription.send(event)) subscription.countDeliveries(1);
+    }
+  }
+
+  private hasRoom(event: Published): boolean {
+    const unsent = this.subscription.connection.outbox.bytes;
+    return unsent === 0 || unsent + event.bytes <= this.windowBytes;
+  }
+
+  private async waitForRoom(event: Published): Promise<void> {
+    const { subscription } = this;
+    const deadline = performance.now() + this.settings.heartbeat.timeoutMs;
+    for (
+      let pollMs = 1;
+      subscription.active && !this.hasRoom(event);
+      pollMs = Math.min(MAX_POLL_MS, pollMs * 2)
+    ) {
+      if (performance.now() > deadline) subscription.connection.onOverflow();
+      await sleep(pollMs);
+    }
+  }
+}

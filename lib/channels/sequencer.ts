@@ -1,0 +1,157 @@
+import type { EventDelivery, History, HistoryRead, Retention } from '../backend/backend.js';
+import { noop } from '../common/promises.js';
+import type { Position } from '../protocol/wire.js';
+import { Gap, Published, type ChannelEvent } from './channel-event.js';
+
+export const PAGE_SIZE = 500;
+
+/** Live events that wait during a read. Any beyond these are read from history instead. */
+const MAX_WAITING_LENGTH = 2 * 1024 * 1024;
+const MAX_WAITING = 10_000;
+const QUIET_MS = 10_000;
+
+type Numbered = EventDelivery & { position: Position };
+
+/**
+ * Turns what pub/sub brings for one channel with history into an unbroken sequence: it drops repeats, fills holes
+ * from history, and reports a gap where it cannot. This is done once on an instance, for all of its subscribers.
+ */
+export class Sequencer {
+  /** When to look for a lost last event, which shows no hole. */
+  checkAt = Infinity;
+  private seen: Position | undefined;
+  private lastPayload: string | undefined;
+  private waiting: Numbered[] = [];
+  private waitingLength = 0;
+  private reading = true;
+  private readAgain = false;
+  private stopped = false;
+
+  constructor(
+    private readonly channel: string,
+    private readonly retention: Retention,
+    private readonly history: History,
+    private readonly emit: (event: ChannelEvent) => void,
+  ) {}
+
+  /** Finds where the channel stands. The topic must be subscribed by now. */
+  start(): Promise<void> {
+    return this.synchronize();
+  }
+
+  stop(): void {
+    this.stopped = true;
+  }
+
+  receive(event: Numbered): void {
+    if (!this.reading && this.advance(event)) {
+      this.checkAt = performance.now() + QUIET_MS;
+      return;
+    }
+    if (this.waiting.length < MAX_WAITING && this.waitingLength < MAX_WAITING_LENGTH) {
+      this.waiting.push(event);
+      this.waitingLength += event.payload.length;
+    } else {
+      this.readAgain = true;
+    }
+    if (!this.reading) this.check();
+  }
+
+  /** Compares with the top of the history, and catches up. */
+  check(): void {
+    if (this.reading) this.readAgain = true;
+    else this.synchronize().catch(noop);
+  }
+
+  private async synchronize(): Promise<void> {
+    this.reading = true;
+    this.checkAt = Infinity;
+    let checkInMs = 0;
+    try {
+      do {
+        this.readAgain = false;
+        const older = this.waiting.length;
+        const read = await this.history.read(
+          this.channel,
+          this.seen,
+          this.seen ? PAGE_SIZE : 0,
+          this.retention,
+        );
+        if (this.isRewound(read)) {
+          await this.history.renewEpoch(this.channel, read.top.epoch);
+          this.readAgain = true;
+          continue;
+        }
+        this.apply(read);
+        this.drain(read.top, older);
+      } while (this.readAgain && !this.stopped);
+      checkInMs = QUIET_MS;
+    } finally {
+      this.reading = false;
+      this.waiting = [];
+      this.waitingLength = 0;
+      this.checkAt = performance.now() + checkInMs;
+    }
+  }
+
+  /** A failover can lose the newest events, and then gives their offsets to others. */
+  private isRewound({ top, previous }: HistoryRead): boolean {
+    if (top.epoch !== this.seen?.epoch) return false;
+    const replaced =
+      previous !== undefined && this.lastPayload !== undefined && previous !== this.lastPayload;
+    return replaced || top.offset < this.seen.offset;
+  }
+
+  private apply({ top, covered, entries }: HistoryRead): void {
+    const { seen } = this;
+    if (!seen) {
+      this.seen = top;
+    } else if (covered) {
+      for (const entry of entries) this.pass(entry, { epoch: top.epoch, offset: entry.offset });
+    } else if (
+      seen.epoch === top.epoch &&
+      this.waiting.some((event) => this.advance(event) && this.seen !== seen)
+    ) {
+      // History has moved on, but pub/sub is bringing the events after all.
+      this.readAgain = true;
+    } else {
+      // Go on from the first live event at hand, so that the gap swallows no more than it must.
+      const floor = seen.epoch === top.epoch ? seen.offset + 1 : 0;
+      const next = this.waiting.find(
+        ({ position }) => position.epoch === top.epoch && position.offset > floor,
+      );
+      this.seen = {
+        epoch: top.epoch,
+        offset: Math.min(top.offset, next ? next.position.offset - 1 : Infinity),
+      };
+      this.lastPayload = undefined;
+      this.emit(new Gap('history', this.channel, this.seen));
+    }
+  }
+
+  /** The first `older` events came before the read began, so the read has the last word on them. */
+  private drain(top: Position, older: number): void {
+    this.waiting = this.waiting.filter((event, index) => {
+      const { epoch, offset } = event.position;
+      const isVoid = index < older && (epoch !== top.epoch || offset > top.offset);
+      return !isVoid && !this.advance(event);
+    });
+    this.waitingLength = this.waiting.reduce((sum, { payload }) => sum + payload.length, 0);
+    if (this.waiting.length > 0 || this.seen!.offset < top.offset) this.readAgain = true;
+  }
+
+  /** Whether the event needs nothing more: it was the next, or a repeat. */
+  private advance(event: Numbered): boolean {
+    const { seen } = this;
+    const { epoch, offset } = event.position;
+    if (epoch !== seen?.epoch || offset > seen.offset + 1) return false;
+    if (offset > seen.offset) this.pass(event, event.position);
+    return true;
+  }
+
+  private pass(message: { payload: string }, position: Position): void {
+    this.seen = position;
+    this.lastPayload = message.payload;
+    this.emit(Published.from(message, position));
+  }
+}

@@ -1,0 +1,152 @@
+import type { History, HistoryRead } from '../backend/backend.js';
+import type { RealtimeException } from '../common/realtime.exception.js';
+import type { Request } from '../connections/client-connection.js';
+import { checkSize } from '../connections/outgoing.js';
+import type { Settings } from '../options/settings.js';
+import { SUBSCRIBE } from '../protocol/names.js';
+import type { Position } from '../protocol/wire.js';
+import type { Enhancers } from '../routing/enhancers.js';
+import type { Action } from '../routing/runner.js';
+import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import { Gap, Snapshot } from './channel-event.js';
+import type { Feeds } from './feeds.js';
+import { checkWanted, type Gatekeeper } from './gatekeeper.js';
+import { Replay } from './replay.js';
+import { PAGE_SIZE } from './sequencer.js';
+import type { Subscription } from './subscription.js';
+import type { Subscriptions } from './subscriptions.js';
+import { Transformer } from './transformer.js';
+
+export interface SubscribeDependencies {
+  readonly settings: Settings;
+  readonly history: History;
+  readonly feeds: Feeds;
+  readonly subscriptions: Subscriptions;
+  readonly gatekeeper: Gatekeeper;
+  readonly operations: ChannelOperations;
+}
+
+/** Where a returning client left off. */
+export interface Resumption {
+  readonly since: Position | undefined;
+  readonly resumes: string | undefined;
+}
+
+/** One subscribe, from authorization to the end of its replay. Whatever fails on the way undoes all of it. */
+export class Subscribe implements Action<ChannelCall> {
+  readonly route = SUBSCRIBE;
+  readonly concurrent = false;
+  readonly pattern: string;
+  readonly source: string;
+  readonly enhancers: Enhancers;
+
+  constructor(
+    private readonly subscription: Subscription,
+    private readonly resumption: Resumption,
+    private readonly dependencies: SubscribeDependencies,
+  ) {
+    const { declaration } = subscription;
+    this.pattern = declaration.pattern.text;
+    this.source = `Subscribing to ${this.pattern}`;
+    this.enhancers = declaration.subscribeEnhancers;
+  }
+
+  async invoke(call: SubscribeCall): Promise<void> {
+    try {
+      await this.join(call);
+    } catch (error) {
+      void this.dependencies.subscriptions.end(this.subscription);
+      throw error;
+    }
+  }
+
+  private async join(call: SubscribeCall): Promise<void> {
+    const { subscription } = this;
+    const { declaration, name } = subscription;
+    const { gatekeeper, feeds, subscriptions } = this.dependencies;
+
+    await gatekeeper.authorize(call);
+    checkWanted(call);
+    // Live events are held from before the position is read, so none falls between the two.
+    subscription.hold();
+    subscription.feed = feeds.watch(name, declaration, subscription);
+    await subscription.feed.ready;
+    checkWanted(call);
+    const read = await this.readHistory();
+    checkWanted(call);
+    let roster = await gatekeeper.enter(call);
+    await this.welcome(call);
+    while (subscription.stale) roster = (await gatekeeper.settle(call)) ?? roster;
+    checkWanted(call);
+
+    const snapshot = roster && new Snapshot(name, roster);
+    if (snapshot) checkSize(snapshot.text, this.dependencies.settings.limits);
+    const { since } = this.resumption;
+    const recovered = since && read?.covered === true;
+    subscription.position = recovered ? since : read?.top;
+    call.reply(true, subscription.welcome?.data, { position: subscription.position, recovered });
+    if (call.outcome !== 'success') return subscriptions.end(subscription);
+    subscription.state = 'live';
+    subscriptions.pending.delete(subscription);
+    if (snapshot) subscription.send(snapshot);
+    if (recovered && read) await this.replay(read);
+    else subscription.release();
+  }
+
+  private readHistory(): Promise<HistoryRead> | undefined {
+    const { declaration, name } = this.subscription;
+    const { since } = this.resumption;
+    return (
+      declaration.history &&
+      this.dependencies.history.read(name, since, since ? PAGE_SIZE : 0, declaration.history)
+    );
+  }
+
+  /** Runs the class's `subscribed`, and waits for the streams that it started. */
+  private async welcome(call: SubscribeCall): Promise<void> {
+    const { subscription } = this;
+    const { declaration } = subscription;
+    const instance = await call.instance();
+    checkWanted(call);
+    if (declaration.transforms) {
+      const context = ChannelCall.local(this.dependencies.operations, subscription, SUBSCRIBE);
+      subscription.transformer = new Transformer(declaration, instance, context);
+    }
+    const data = await declaration.call(instance, 'subscribed', call);
+    subscription.welcome = call.success ?? { data };
+    // It was ended meanwhile, when there was no `subscribed` to answer yet.
+    if (subscription.state === 'ended') await this.dependencies.subscriptions.announceEnd(subscription);
+    if (subscription.streams) await Promise.all([...subscription.streams.values()].map(({ ready }) => ready));
+  }
+
+  private replay(read: HistoryRead): Promise<void> {
+    const { subscription } = this;
+    const { history, settings } = this.dependencies;
+    // History has the channel's own events, but not what its streams would have brought.
+    if (subscription.streams?.size) subscription.send(new Gap('stream', subscription.name));
+    const retention = subscription.declaration.history!;
+    return new Replay(subscription, retention, this.resumption.resumes, history, settings).run(read);
+  }
+}
+
+/** The context of a subscribe. Success is sent only once the subscription is live, whatever the app triggers. */
+export class SubscribeCall extends ChannelCall {
+  success: { data: unknown } | undefined;
+
+  constructor(
+    private readonly dependencies: SubscribeDependencies,
+    subscription: Subscription,
+    request: Request,
+  ) {
+    super(dependencies.operations, subscription, request);
+  }
+
+  override triggerSuccess(data?: unknown): void {
+    this.success ??= { data };
+  }
+
+  override expire(message: string): RealtimeException {
+    if (this.subscription.state === 'pending') void this.dependencies.subscriptions.end(this.subscription);
+    return super.expire(message);
+  }
+}

@@ -1,0 +1,141 @@
+import type { ClientConnection, Outlet } from '../connections/client-connection.js';
+import type { Limits } from '../options/limits.js';
+import type { Position } from '../protocol/wire.js';
+import type { Telemetry } from '../telemetry/telemetry.js';
+import { Backlog } from './backlog.js';
+import { Gap, type ChannelEvent, type Published } from './channel-event.js';
+import type { Declaration } from './declaration.js';
+import type { Resolved } from './declarations.js';
+import type { Feed, Watcher } from './feed.js';
+import type { Params } from './pattern.js';
+import type { Transformer } from './transformer.js';
+
+const MAX_BACKLOG_BYTES = 2 * 1024 * 1024;
+
+export interface SubscriptionServices {
+  readonly limits: Limits;
+  readonly telemetry: Telemetry;
+}
+
+/** Another channel that is forwarded into a subscription. */
+export interface StreamHandle {
+  readonly ready: Promise<void>;
+  stop(): void;
+}
+
+/** One client's subscription to one channel, and the order in which that client gets the channel's events. */
+export class Subscription implements Watcher, Resolved {
+  /** It is `detached` between its connection's closing and the end of that connection's last handler. */
+  state: 'pending' | 'live' | 'detached' | 'ended' = 'pending';
+  readonly name: string;
+  readonly declaration: Declaration;
+  readonly params: Params;
+  feed: Feed | undefined;
+  /** Set while events are held back. */
+  backlog: Backlog | undefined;
+  /** That of the last event that was sent or skipped. */
+  position: Position | undefined;
+  transformer: Transformer | undefined;
+  streams: Map<string, StreamHandle> | undefined;
+  /** Its entry in the channel's presence. */
+  entry: { id: string; userId: string | undefined } | undefined;
+  /** Set when something happened that its last authorization did not know of. */
+  stale = false;
+  /** The authorization that is running again. It never rejects. */
+  review: Promise<void> | undefined;
+  /** What the client subscribed with. */
+  data: unknown;
+  /** What `subscribed()` gave, once it has. */
+  welcome: { data: unknown } | undefined;
+  private presenceVersion = 0;
+
+  constructor(
+    /** Tells it from the connection's other subscriptions. */
+    readonly key: string,
+    resolved: Resolved,
+    readonly connection: ClientConnection,
+    readonly outlet: Outlet,
+    private readonly services: SubscriptionServices,
+  ) {
+    ({ name: this.name, declaration: this.declaration, params: this.params } = resolved);
+  }
+
+  /** Whether it still gets events, now or once it is live. */
+  get active(): boolean {
+    return this.state === 'pending' || this.state === 'live';
+  }
+
+  receive(event: ChannelEvent): boolean {
+    if (!this.backlog) return this.send(event);
+    this.backlog.add(event);
+    return false;
+  }
+
+  /** Sends at once, even while live events are held. */
+  send(event: ChannelEvent): boolean {
+    if (event.kind === 'event') return this.sendPublished(event);
+    if (event.kind === 'gap') {
+      if (event.position && this.hasReached(event.position)) return false;
+      this.position = event.position ?? this.position;
+      this.services.telemetry.gap(event.reason, this.declaration.pattern.text);
+    } else if (event.kind === 'snapshot') {
+      this.presenceVersion = event.version;
+      if (event.bytes > this.services.limits.maxSendBufferBytes)
+        return this.send(new Gap('overflow', this.name));
+    } else if (event.version <= this.presenceVersion) {
+      return false;
+    }
+    this.outlet.deliver(event);
+    return false;
+  }
+
+  /** Holds live events back until the matching `release`. */
+  hold(): void {
+    this.backlog ??= new Backlog(Math.min(MAX_BACKLOG_BYTES, this.services.limits.maxSendBufferBytes / 4));
+    this.backlog.holds++;
+  }
+
+  release(): void {
+    const { backlog } = this;
+    if (!backlog || --backlog.holds > 0) return;
+    this.backlog = undefined;
+    if (backlog.droppedUpTo) this.send(new Gap('overflow', this.name, backlog.droppedUpTo));
+    if (backlog.droppedForGood) {
+      this.send(new Gap('overflow', this.name));
+      this.feed?.refreshRoster();
+    }
+    this.countDeliveries(backlog.events.filter((event) => this.send(event)).length);
+  }
+
+  /** For events that did not go straight from the feed, which counts its own. */
+  countDeliveries(count: number): void {
+    this.services.telemetry.delivered(count, this.declaration.pattern.text);
+  }
+
+  hasReached({ epoch, offset }: Position): boolean {
+    return epoch === this.position?.epoch && offset <= this.position.offset;
+  }
+
+  stopStream(name: string): void {
+    this.streams?.get(name)?.stop();
+    this.streams?.delete(name);
+  }
+
+  stopStreams(): void {
+    for (const name of this.streams?.keys() ?? []) this.stopStream(name);
+  }
+
+  private sendPublished(event: Published): boolean {
+    const { position } = event;
+    if (position) {
+      // A new epoch is announced by a gap, so an event of another one is a straggler.
+      if (position.epoch !== this.position?.epoch || position.offset <= this.position.offset) return false;
+      this.position = position;
+    }
+    if (event.except?.has(this.connection.id)) return false;
+    const outgoing = this.transformer ? this.transformer.apply(event, this.name, position) : event;
+    if (!outgoing) return false;
+    this.outlet.deliver(outgoing);
+    return true;
+  }
+}

@@ -1,0 +1,107 @@
+import type { Presence } from '../backend/backend.js';
+import type { ClientConnection } from '../connections/client-connection.js';
+import { Outgoing } from '../connections/outgoing.js';
+import { encodeEvent } from '../protocol/encode.js';
+import { UNSUBSCRIBE, UNSUBSCRIBED } from '../protocol/names.js';
+import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import type { Feeds } from './feeds.js';
+import { Stream } from './stream.js';
+import { Subscription } from './subscription.js';
+
+/** This instance's subscriptions, by connection, and the one way in which each is undone. */
+export class Subscriptions {
+  /** Those that are not live yet, and so may not be among any feed's watchers. */
+  readonly pending = new Set<Subscription>();
+  private readonly byConnection = new Map<ClientConnection, Map<string, Subscription>>();
+
+  constructor(
+    private readonly feeds: Feeds,
+    private readonly presence: Presence,
+    private readonly operations: ChannelOperations,
+  ) {}
+
+  get(connection: ClientConnection, key: string): Subscription | undefined {
+    return this.byConnection.get(connection)?.get(key);
+  }
+
+  count(connection: ClientConnection): number {
+    return this.byConnection.get(connection)?.size ?? 0;
+  }
+
+  of(connection: ClientConnection): Subscription[] {
+    return [...(this.byConnection.get(connection)?.values() ?? [])];
+  }
+
+  /** Those that get the channel's events, through a stream too, or are about to. */
+  reachedBy(name: string): Subscription[] {
+    const found = new Set([...this.pending].filter((subscription) => subscription.name === name));
+    for (const watcher of this.feeds.watchersOf(name)) {
+      if (watcher instanceof Subscription) found.add(watcher);
+      else if (watcher instanceof Stream) found.add(watcher.subscription);
+    }
+    return [...found];
+  }
+
+  add(subscription: Subscription): void {
+    const { connection, key } = subscription;
+    const own = this.byConnection.get(connection) ?? new Map<string, Subscription>();
+    this.byConnection.set(connection, own.set(key, subscription));
+    this.pending.add(subscription);
+  }
+
+  /** The connection has closed. Its events that are still queued may yet use its subscriptions. */
+  async detachAll(connection: ClientConnection): Promise<void> {
+    const leaving = this.of(connection).map((subscription) => {
+      if (subscription.state === 'pending') return this.end(subscription);
+      subscription.state = 'detached';
+      return this.detach(subscription);
+    });
+    await Promise.all(leaving);
+  }
+
+  /** Takes effect at once. With a `reason`, the client is told. Resolves after the class's `unsubscribed`. */
+  async end(subscription: Subscription, reason?: string): Promise<void> {
+    const { connection, state, name } = subscription;
+    if (state === 'ended') return;
+    subscription.state = 'ended';
+    this.pending.delete(subscription);
+    const own = this.byConnection.get(connection);
+    own?.delete(subscription.key);
+    if (own?.size === 0) this.byConnection.delete(connection);
+    if (reason !== undefined && state === 'live') {
+      subscription.outlet.deliver(new Outgoing(encodeEvent(UNSUBSCRIBED, JSON.stringify({ reason }), name)));
+    }
+    const left = this.detach(subscription);
+    await (subscription.welcome ? this.announceEnd(subscription, left) : left);
+  }
+
+  /** Runs the class's `unsubscribed`, as work that the connection's disconnect hooks wait for. */
+  async announceEnd(subscription: Subscription, after?: Promise<void>): Promise<void> {
+    const { declaration, connection } = subscription;
+    if (!declaration.has('unsubscribed')) return after;
+    const call = ChannelCall.local(this.operations, subscription, UNSUBSCRIBE);
+    connection.inbox.begin(call.request, true);
+    try {
+      await after;
+      await call.bounded(declaration.call(await call.bounded(call.instance()), 'unsubscribed', call));
+    } catch (error) {
+      const source = `${declaration.owner.name}.unsubscribed`;
+      call.logError(source, `${source} failed`, error);
+    }
+    connection.inbox.end(call.request, true);
+  }
+
+  leavePresence(subscription: Subscription): Promise<void> | undefined {
+    const { entry } = subscription;
+    subscription.entry = undefined;
+    return entry && this.presence.leave(subscription.name, entry.id);
+  }
+
+  private detach(subscription: Subscription): Promise<void> | undefined {
+    if (subscription.feed) this.feeds.unwatch(subscription.feed, subscription);
+    subscription.feed = undefined;
+    subscription.backlog = undefined;
+    subscription.stopStreams();
+    return this.leavePresence(subscription);
+  }
+}

@@ -1,0 +1,66 @@
+import { isBinary } from '../protocol/binary.js';
+import type { Position } from '../protocol/wire.js';
+import { RealtimeException } from './realtime.exception.js';
+
+export function invalid(message: string): RealtimeException {
+  return new RealtimeException('invalid', message);
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** A payload as JSON text, or undefined where JSON has no value for it. */
+export function toJson(data: unknown): string | undefined {
+  if (typeof data === 'object' && data !== null && isBinary(data)) {
+    throw invalid('Binary data cannot be a payload. Encode it as text first, for example as base64');
+  }
+  return JSON.stringify(data);
+}
+
+/** `what` names the value in the error, such as "A channel name". */
+export function checkName(what: string, name: unknown, maxLength: number): asserts name is string {
+  if (typeof name !== 'string' || name === '') throw invalid(`${what} must be a non-empty string`);
+  if (name.length > maxLength) throw invalid(`${what} must be at most ${maxLength} characters long`);
+}
+
+/** Null counts as absent, as old clients send it for any attribute. */
+export function toPosition(since: unknown): Position | undefined {
+  if (since === undefined || since === null) return undefined;
+  if (isRecord(since)) {
+    const { epoch, offset } = since;
+    if (typeof epoch === 'string' && Number.isSafeInteger(offset) && (offset as number) >= 0) {
+      return { epoch, offset: offset as number };
+    }
+  }
+  throw invalid('"since" must be a position: { epoch: a string, offset: a whole number, 0 or more }');
+}
+
+/** Undefined for text that is no JSON, which no JSON text parses to. */
+export function parseJson(text: string | undefined): unknown {
+  try {
+    return text === undefined ? undefined : JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+function isNested(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null;
+}
+
+/** Whether parsed JSON nests more than `maxDepth` deep. It uses no recursion, whatever the depth. */
+export function isDeeperThan(maxDepth: number, value: unknown): boolean {
+  let level = isNested(value) && maxDepth !== Infinity ? [value] : undefined;
+  for (let depth = 0; level; depth++) {
+    if (depth === maxDepth) return true;
+    let next: Record<string, unknown>[] | undefined;
+    for (const item of level) {
+      for (const child of Array.isArray(item) ? item : Object.values(item)) {
+        if (isNested(child)) (next ??= []).push(child);
+      }
+    }
+    level = next;
+  }
+  return false;
+}

@@ -1,0 +1,49 @@
+import type { Outgoing } from './outgoing.js';
+
+/** Turns the events that are due into the bytes of one write. `bytes` is the size of their texts together. */
+export type Framing = (texts: string[], bytes: number) => Buffer;
+
+/**
+ * The events that are due to a connection, in order, as an immutable list that grows at its end.
+ *
+ * Connections that are due the same events hold the same batch, since `with` gives the same result for the same
+ * event. So a fan-out allocates once and is framed once, and a connection that is due something of its own just
+ * branches off, in its own order.
+ */
+export class Batch {
+  private next: Batch | undefined;
+  private framed: Buffer | undefined;
+
+  private constructor(
+    private readonly framing: Framing,
+    private readonly previous: Batch | undefined,
+    private readonly event: Outgoing | undefined,
+    readonly bytes: number,
+    readonly length: number,
+  ) {}
+
+  /** The start of every batch in one framing. */
+  static empty(framing: Framing): Batch {
+    return new Batch(framing, undefined, undefined, 0, 0);
+  }
+
+  with(event: Outgoing): Batch {
+    if (this.next?.event === event) return this.next;
+    return (this.next = new Batch(this.framing, this, event, this.bytes + event.bytes, this.length + 1));
+  }
+
+  frame(): Buffer {
+    return (this.framed ??= this.framing(Batch.textsOf(this), this.bytes));
+  }
+
+  /** Lets go of the batches that grew from this one. */
+  forget(): void {
+    this.next = undefined;
+  }
+
+  private static textsOf(last: Batch): string[] {
+    const texts: string[] = [];
+    for (let batch = last; batch.event; batch = batch.previous!) texts.push(batch.event.text);
+    return texts.reverse();
+  }
+}

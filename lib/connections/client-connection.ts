@@ -1,0 +1,186 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { Settings } from '../options/settings.js';
+import * as Close from '../protocol/close-codes.js';
+import type { Recovery } from '../protocol/encode.js';
+import { LocalStore, type Collector, type ConnectionStore } from '../stores/connection-store.js';
+import { Connection, type CloseOptions } from './connection.js';
+import type { Handshake } from './handshake.js';
+import type { Identity, RealtimeUser } from './identity.js';
+import { Inbox, type InboxOwner, type Queued } from './inbox.js';
+import type { Link, LinkListener } from './link.js';
+import { Outbox, type Flusher, type OutboxOwner } from './outbox.js';
+import { encodeAppEvent, Outgoing } from './outgoing.js';
+import { RateLimiter } from './rate-limiter.js';
+
+/** An event from a client, in whichever protocol it came. */
+export interface Request extends Queued {
+  readonly name: string;
+  readonly data: unknown;
+  /** Absent when the client wants no reply to a success. */
+  readonly id?: number | string | undefined;
+  readonly channel?: string | undefined;
+  readonly key?: string | undefined;
+  readonly resent?: string | undefined;
+}
+
+/** Where the events for a client, or for one of its subscriptions, go. */
+export interface Outlet {
+  deliver(event: Outgoing): void;
+}
+
+/** What a connection needs from the instance that holds it. */
+export interface ConnectionHost extends Collector {
+  readonly settings: Settings;
+  readonly flusher: Flusher;
+  readonly phase: 'serving' | 'draining' | 'stopping';
+  nextId(): string;
+  identify(connection: ClientConnection, identity: Identity | null): Promise<void>;
+  onError(connection: ClientConnection, error: Error): void;
+  /** Called once, when either side has ended the connection. */
+  onEnd(connection: ClientConnection, code: number, reason: string): void;
+  /** Called once, when the link is gone too. */
+  onGone(connection: ClientConnection): void;
+}
+
+/** A connection's state, limits and queues. A subclass speaks one protocol. */
+export abstract class ClientConnection
+  extends Connection
+  implements LinkListener, InboxOwner, OutboxOwner, Outlet
+{
+  readonly id: string;
+  userId: string | undefined;
+  user: RealtimeUser | undefined;
+  expiresAt: number | undefined;
+  state: 'opening' | 'open' | 'closed' = 'opening';
+  readonly inbox: Inbox;
+  readonly outbox: Outbox;
+  localStore: LocalStore | undefined;
+
+  /** The heartbeat's record: when the next ping is due, by when to hear back, and `bytesRead` at the ping. */
+  pingAt = 0;
+  answerBy = 0;
+  bytesAtPing = 0;
+
+  private readonly rate: RateLimiter;
+  /** What was sent before the greeting, and follows it. */
+  private early: { events: Outgoing[]; bytes: number } | undefined;
+
+  constructor(
+    protected readonly host: ConnectionHost,
+    readonly link: Link,
+    readonly handshake: Handshake,
+  ) {
+    super();
+    this.id = host.nextId();
+    this.inbox = new Inbox(this, host.settings.limits.maxQueuedEvents);
+    this.outbox = new Outbox(link, host.flusher, this);
+    this.rate = new RateLimiter(host.settings.limits.eventsPerSecond);
+  }
+
+  /** How often this protocol's clients expect a ping. */
+  abstract readonly pingIntervalMs: number;
+  abstract ping(): void;
+  abstract run(item: Queued): void;
+  /** Throws `too_large` for a reply that could never be sent, but never for a short failure. */
+  abstract reply(request: Request, success: boolean, json: string | undefined, recovery?: Recovery): void;
+  protected abstract greeting(epoch: string): string;
+  protected abstract receive(text: string | undefined, bytes: number, withinRate: boolean): void;
+
+  get headers(): IncomingHttpHeaders {
+    return this.handshake.headers;
+  }
+
+  get ip(): string {
+    return this.handshake.ip;
+  }
+
+  get store(): ConnectionStore {
+    return (this.localStore ??= new LocalStore(this.host));
+  }
+
+  send(event: string, data?: unknown): void {
+    this.deliver(new Outgoing(encodeAppEvent(event, data, this.host.settings.limits)));
+  }
+
+  identify(identity: Identity | null): Promise<void> {
+    return this.host.identify(this, identity);
+  }
+
+  close({ reason, reconnect }: CloseOptions = {}): void {
+    this.end(reconnect === true ? Close.CLOSED_RECONNECT : Close.CLOSED_BY_APP, String(reason ?? ''));
+  }
+
+  deliver(event: Outgoing): void {
+    if (this.state !== 'closed') this.push(event);
+  }
+
+  /** Greets the client. */
+  open(epoch: string): void {
+    if (this.state !== 'opening') return;
+    this.state = 'open';
+    this.outbox.push(new Outgoing(this.greeting(epoch)));
+    for (const event of this.early?.events ?? []) this.outbox.push(event);
+    this.early = undefined;
+  }
+
+  /** Ends the connection from this side, and drops the events still queued from it. */
+  end(code: number, reason: string): void {
+    this.inbox.clear();
+    if (this.state === 'closed') return;
+    this.farewell?.(code);
+    this.outbox.close(code, reason);
+    this.ended(code, reason);
+  }
+
+  onMessage(text: string | undefined, bytes: number): void {
+    const withinRate = this.onSignal();
+    if (this.state !== 'closed') this.receive(text, bytes, withinRate);
+  }
+
+  onSignal(): boolean {
+    const verdict = this.rate.take();
+    if (verdict === 'flooding') this.end(Close.FLOODING, 'Too many events');
+    return verdict === 'allowed';
+  }
+
+  onError(error: Error, code: number): void {
+    if (this.state === 'open') this.host.onError(this, error);
+    this.outbox.discard();
+    this.ended(code, error.message);
+  }
+
+  onClose(code: number, reason: string): void {
+    this.outbox.discard();
+    this.ended(code, reason);
+    this.host.onGone(this);
+  }
+
+  onOverflow(): void {
+    this.end(Close.SLOW_READER, 'Reading too slowly');
+  }
+
+  onPressure(full: boolean): void {
+    if (full) return this.link.pause();
+    this.rate.resume();
+    this.link.resume();
+  }
+
+  /** The protocol's last words before the server closes. */
+  protected farewell?(code: number): void;
+
+  /** Unlike `deliver`, this still sends in the turn in which the connection was ended. */
+  protected push(event: Outgoing): void {
+    if (this.state !== 'opening') return this.outbox.push(event);
+    const early = (this.early ??= { events: [], bytes: 0 });
+    early.events.push(event);
+    early.bytes += event.bytes;
+    if (early.bytes > this.host.flusher.maxBufferedBytes) this.onOverflow();
+  }
+
+  private ended(code: number, reason: string): void {
+    if (this.state === 'closed') return;
+    this.state = 'closed';
+    this.early = undefined;
+    this.host.onEnd(this, code, reason);
+  }
+}

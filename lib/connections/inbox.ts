@@ -1,0 +1,106 @@
+const MAX_QUEUED_BYTES = 4 * 1024 * 1024;
+
+export interface Queued {
+  /** Its size on the wire. */
+  readonly bytes: number;
+}
+
+export interface InboxOwner {
+  /** Starts the item. If it is not done by the time this returns, it calls `Inbox.begin`, and `end` later. */
+  run(item: Queued): void;
+  onPressure(full: boolean): void;
+}
+
+/** Runs one client's events in the order sent, and says when to stop reading more. It starts out blocked. */
+export class Inbox {
+  full = false;
+  private queue: Queued[] | undefined;
+  private head = 0;
+  private bytes = 0;
+  private blocked = true;
+  private concurrent = 0;
+  private idlers: (() => void)[] | undefined;
+
+  constructor(
+    private readonly owner: InboxOwner,
+    private readonly maxEvents: number,
+  ) {}
+
+  /** Whether an item added now would wait. */
+  get busy(): boolean {
+    return this.queue !== undefined || !this.canStart();
+  }
+
+  get queued(): number {
+    return this.queue ? this.queue.length - this.head : 0;
+  }
+
+  add(item: Queued): void {
+    if (!this.busy) return this.owner.run(item);
+    (this.queue ??= []).push(item);
+    this.bytes += item.bytes;
+    this.measure();
+  }
+
+  open(): void {
+    this.blocked = false;
+    this.advance();
+  }
+
+  begin(item: Queued, concurrent: boolean): void {
+    if (!concurrent) {
+      this.blocked = true;
+      return;
+    }
+    this.concurrent++;
+    this.bytes += item.bytes;
+    this.measure();
+  }
+
+  end(item: Queued, concurrent: boolean): void {
+    if (!concurrent) return this.open();
+    this.concurrent--;
+    this.bytes -= item.bytes;
+    this.advance();
+  }
+
+  /** Drops what has not started. */
+  clear(): void {
+    while (this.queue) this.take(this.queue);
+    this.advance();
+  }
+
+  /** Resolves once nothing runs or waits. */
+  idle(): Promise<void> {
+    if (!this.busy && this.concurrent === 0) return Promise.resolve();
+    return new Promise((resolve) => (this.idlers ??= []).push(resolve));
+  }
+
+  private canStart(): boolean {
+    return !this.blocked && this.concurrent < this.maxEvents;
+  }
+
+  private take(queue: Queued[]): Queued {
+    const item = queue[this.head++]!;
+    this.bytes -= item.bytes;
+    if (this.head * 2 >= queue.length) {
+      this.queue = this.head === queue.length ? undefined : queue.slice(this.head);
+      this.head = 0;
+    }
+    return item;
+  }
+
+  private advance(): void {
+    while (this.queue && this.canStart()) this.owner.run(this.take(this.queue));
+    if (this.full) this.measure();
+    if (!this.idlers || this.busy || this.concurrent > 0) return;
+    for (const resolve of this.idlers) resolve();
+    this.idlers = undefined;
+  }
+
+  private measure(): void {
+    const tooLarge = this.bytes >= MAX_QUEUED_BYTES && this.maxEvents !== Infinity;
+    const full = tooLarge || this.queued + this.concurrent >= this.maxEvents;
+    if (full !== this.full) this.owner.onPressure((this.full = full));
+  }
+}

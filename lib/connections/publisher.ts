@@ -1,0 +1,106 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Backend, Message, Retention, Topic } from '../backend/backend.js';
+import type { Log } from '../common/log.js';
+import { noop, within } from '../common/promises.js';
+import { unavailable } from '../common/realtime.exception.js';
+import { checkName, invalid } from '../common/values.js';
+import type { Limits } from '../options/limits.js';
+import { BROADCAST, instanceOf } from './directory.js';
+import { toUserId } from './identity.js';
+import { encodeAppEvent } from './outgoing.js';
+
+/** Who is left out of a publish. */
+export interface PublishOptions {
+  /** Connection ids that do not get the event. */
+  except?: readonly string[];
+}
+
+/** Longer than the wait for Redis at boot. */
+const START_TIMEOUT_MS = 15_000;
+
+/** The one way out for the app's events. Its sending methods throw on bad input: call them inside `attempt`. */
+export class Publisher {
+  private started = false;
+  private markStarted = noop;
+  private readonly starting = new Promise<void>((resolve) => (this.markStarted = resolve));
+
+  constructor(
+    private readonly backend: Backend,
+    private readonly limits: Limits,
+    private readonly log: Log,
+  ) {}
+
+  /** Lets through what providers asked for in their constructors, in order. */
+  async start(): Promise<void> {
+    this.markStarted();
+    await setImmediate();
+    this.started = true;
+  }
+
+  /** Runs the operation once the module has started, and gives any failure as a rejection. */
+  query<Result>(operation: () => Promise<Result>): Promise<Result> {
+    if (!this.started) return within(START_TIMEOUT_MS, this.starting, notStarted).then(operation);
+    try {
+      return operation();
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** As `query`, but a failure is also logged, and does not end the process if nobody awaits it. */
+  attempt<Result>(operation: () => Promise<Result>): Promise<Result> {
+    const result = this.query(operation);
+    result.catch(this.report);
+    return result;
+  }
+
+  broadcast(event: unknown, data: unknown, options?: PublishOptions): Promise<void> {
+    return this.backend.topics.publish(BROADCAST, this.message(event, data, options));
+  }
+
+  toUser(userId: unknown, event: unknown, data: unknown): Promise<void> {
+    return this.backend.topics.publish({ kind: 'user', name: toUserId(userId) }, this.message(event, data));
+  }
+
+  toConnection(id: unknown, event: unknown, data: unknown): Promise<void> {
+    checkName('A connection id', id, Infinity);
+    const topic: Topic = { kind: 'instance', name: instanceOf(id) };
+    return this.backend.topics.publish(topic, { ...this.message(event, data), to: id });
+  }
+
+  toChannel(
+    channel: string,
+    history: Retention | undefined,
+    event: unknown,
+    data: unknown,
+    options?: PublishOptions,
+  ): Promise<void> {
+    const message = this.message(event, data, options, channel);
+    if (history) return this.backend.history.append(channel, message, history);
+    return this.backend.topics.publish({ kind: 'channel', name: channel }, message);
+  }
+
+  private message(event: unknown, data: unknown, options?: PublishOptions, channel?: string): Message {
+    return { payload: encodeAppEvent(event, data, this.limits, channel), except: exceptOf(options) };
+  }
+
+  private readonly report = (error: unknown): void => {
+    this.log.error('publish', 'A realtime operation failed', error);
+  };
+}
+
+function exceptOf(options: PublishOptions | undefined): string[] | undefined {
+  const except: unknown = options?.except ?? undefined;
+  if (except === undefined) return undefined;
+  if (!Array.isArray(except) || !except.every((id) => typeof id === 'string')) {
+    throw invalid('"except" must be a list of connection ids, such as [ctx.connection.id]');
+  }
+  return except.length > 0 ? [...except] : undefined;
+}
+
+function notStarted(): never {
+  throw unavailable(
+    undefined,
+    'RealtimeModule has not started. Use it from onModuleInit on, or after app.init()',
+  );
+}

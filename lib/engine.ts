@@ -1,0 +1,154 @@
+import type { AbstractHttpAdapter } from '@nestjs/core';
+import type { Backend, Damage } from './backend/backend.js';
+import { createBackend } from './backend/create-backend.js';
+import { Channels } from './channels/channels.js';
+import { Log } from './common/log.js';
+import { Directory } from './connections/directory.js';
+import { Publisher } from './connections/publisher.js';
+import { drain } from './lifecycle/drain.js';
+import { InstanceResponder } from './lifecycle/responder.js';
+import { Sessions } from './lifecycle/sessions.js';
+import type { Settings } from './options/settings.js';
+import { loadGlobals } from './routing/enhancers.js';
+import { findHandlerClasses, type HandlerClass } from './routing/handler-class.js';
+import { Hooks } from './routing/hooks.js';
+import { CHANNEL, classMarkOf } from './routing/metadata.js';
+import type { NestContainer } from './routing/nest-internals.js';
+import { addRoutes, type Route } from './routing/route.js';
+import { Router } from './routing/router.js';
+import { RunOnce } from './routing/run-once.js';
+import { Runner } from './routing/runner.js';
+import { Telemetry } from './telemetry/telemetry.js';
+import { Endpoints } from './transport/endpoints.js';
+import { EventStreams } from './transport/event-streams.js';
+
+/** One instance of the server: it makes the parts, and starts and stops them in order. */
+export class Engine {
+  readonly log = new Log();
+  readonly telemetry = new Telemetry();
+  readonly hooks = new Hooks();
+  readonly backend: Backend;
+  readonly publisher: Publisher;
+  readonly directory: Directory;
+  readonly runner: Runner;
+  readonly runOnce: RunOnce;
+  readonly router: Router;
+  readonly channels: Channels;
+  readonly sessions: Sessions;
+  readonly streams: EventStreams;
+  /** Whether the app has been initialised, and not closed. */
+  running = false;
+  private readonly responder: InstanceResponder;
+  private classes: HandlerClass[] = [];
+  private serving: Promise<void> | undefined;
+  private detach: (() => void) | undefined;
+
+  constructor(readonly settings: Settings) {
+    const { log, telemetry } = this;
+    this.backend = createBackend(settings, log);
+    this.publisher = new Publisher(this.backend, settings.limits, log);
+    this.directory = new Directory(this.backend, telemetry);
+    this.runner = new Runner(settings.limits.handlerTimeoutMs, this.hooks, telemetry, log);
+    this.runOnce = new RunOnce(this.backend.claims);
+    this.router = new Router(this.runner, log);
+    this.channels = new Channels(this);
+    this.sessions = new Sessions(this);
+    this.streams = new EventStreams(this, this.backend.instanceId);
+    this.responder = new InstanceResponder(this);
+  }
+
+  /** The top-level routes, and then those of the channels. */
+  get routes(): Route[] {
+    const ofChannels = this.channels.declarations.all.flatMap(({ routes }) => [...routes.values()]);
+    return [...this.router.routes.values(), ...ofChannels];
+  }
+
+  /** Reads the app's classes, and only then connects, so that a mistake in them leaves nothing open. */
+  async start(container: NestContainer): Promise<void> {
+    const { settings, backend, channels, publisher, log, runOnce } = this;
+    const globals = await loadGlobals(container, settings);
+    const dependencies = {
+      limits: settings.limits,
+      stores: backend.stores,
+      log,
+      publisher,
+      runOnce,
+      globals,
+    };
+    this.classes = await findHandlerClasses(container.provided(), dependencies);
+    for (const owner of this.classes) {
+      this.hooks.add(owner);
+      if (classMarkOf(CHANNEL, owner.type)) await channels.declarations.addClass(owner, dependencies);
+      else await addRoutes(this.router.routes, owner, dependencies);
+    }
+    await channels.declarations.addOption(dependencies);
+
+    await backend.start({ restored: (damage) => this.restore(damage) });
+    channels.feeds.start();
+    this.telemetry.start(() => ({
+      connections: this.directory.connections.size,
+      channels: channels.feeds.size,
+      backend: backend.kind,
+      backendUp: backend.up,
+    }));
+    await publisher.start();
+  }
+
+  /** Runs once the app's own providers are ready. A worker has no `adapter`. */
+  async open(adapter: AbstractHttpAdapter | undefined): Promise<void> {
+    try {
+      for (const owner of this.classes) await owner.initializeStore();
+      if (adapter) {
+        await this.serve();
+        this.detach = new Endpoints(this, this.backend.instances).attach(adapter);
+        this.announce();
+      }
+      this.running = true;
+    } catch (error) {
+      await this.stop();
+      throw error;
+    }
+  }
+
+  /** Makes this an instance that holds connections. */
+  serve(): Promise<void> {
+    this.serving ??= this.backend.instances.serve(this.responder).then(async () => {
+      await this.directory.start();
+      this.sessions.heartbeat.start();
+    });
+    return this.serving;
+  }
+
+  drain(): Promise<void> {
+    return drain(this.sessions, this.runner, this.log);
+  }
+
+  async stop(): Promise<void> {
+    this.running = false;
+    this.detach?.();
+    this.sessions.heartbeat.stop();
+    this.channels.feeds.stop();
+    this.telemetry.stop();
+    await this.backend.close();
+  }
+
+  private restore({ messages, revocations }: Damage): void {
+    if (revocations) void this.responder.reviewAll();
+    if (messages) this.directory.sendGap('outage');
+    this.channels.feeds.restore(messages);
+  }
+
+  private announce(): void {
+    const { log, settings } = this;
+    for (const { route, pattern, source, parameters } of this.routes) {
+      const where = pattern === undefined ? '' : ` on ${pattern}`;
+      log.info(`Mapped ${route}${where} to ${source}(${parameters.dto?.name ?? ''})`);
+    }
+    for (const { pattern } of this.channels.declarations.all)
+      log.info(`Declared the channel ${pattern.text}`);
+    log.info(
+      `Serving ${settings.path} (${this.backend.kind}${settings.httpFallback ? ', with HTTP fallback' : ''})`,
+    );
+    if (settings.actionCable) log.info(`Serving Action Cable on ${settings.actionCable}`);
+  }
+}

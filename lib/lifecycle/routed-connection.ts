@@ -1,0 +1,84 @@
+import type { Channels } from '../channels/channels.js';
+import type { Log } from '../common/log.js';
+import { RealtimeException } from '../common/realtime.exception.js';
+import { isDeeperThan, parseJson } from '../common/values.js';
+import { ClientConnection, type ConnectionHost, type Request } from '../connections/client-connection.js';
+import type { Handshake } from '../connections/handshake.js';
+import type { Queued } from '../connections/inbox.js';
+import type { Link } from '../connections/link.js';
+import type { Router } from '../routing/router.js';
+import type { Runner } from '../routing/runner.js';
+import type { Telemetry } from '../telemetry/telemetry.js';
+
+/** Parsed JSON can take twenty times the memory of its text, so a larger event waits as text. */
+const MAX_PARSED_BYTES = 2048;
+/** JSON.stringify recurses, and would overflow the stack on what a far higher limit lets in. */
+const MAX_SHELVED_DEPTH = 1000;
+
+export interface Routing {
+  readonly sessions: ConnectionHost;
+  readonly router: Router;
+  readonly channels: Channels;
+  readonly runner: Runner;
+  readonly telemetry: Telemetry;
+  readonly log: Log;
+}
+
+/** An event that waits for its turn with its payload as text. */
+class Shelved implements Queued {
+  readonly bytes: number;
+  private readonly request: Request;
+  private readonly json: string | undefined;
+
+  constructor(request: Request) {
+    this.bytes = request.bytes;
+    this.json = JSON.stringify(request.data);
+    this.request = { ...request, data: undefined };
+  }
+
+  restore(): Request {
+    return { ...this.request, data: parseJson(this.json) };
+  }
+}
+
+/** What every protocol does with an event once it has read it: the limits, the queue, and refusals. */
+export abstract class RoutedConnection<Event extends Request> extends ClientConnection {
+  constructor(
+    protected readonly routing: Routing,
+    link: Link,
+    handshake: Handshake,
+  ) {
+    super(routing.sessions, link, handshake);
+  }
+
+  /** Hands the event to a router. It may throw a `RealtimeException` to refuse it. */
+  protected abstract route(event: Event): void;
+
+  run(item: Queued): void {
+    const event = (item instanceof Shelved ? item.restore() : item) as Event;
+    try {
+      this.route(event);
+    } catch (error) {
+      if (!(error instanceof RealtimeException)) throw error;
+      this.refuse(event, error.code, error.message);
+    }
+  }
+
+  protected enqueue(event: Event, withinRate: boolean): void {
+    const { maxDepth, eventsPerSecond } = this.host.settings.limits;
+    if (!withinRate) {
+      this.refuse(event, 'rate_limited', `A connection may send ${eventsPerSecond} events a second`);
+    } else if (isDeeperThan(maxDepth, event.data)) {
+      this.refuse(event, 'too_deep', `A payload may nest at most ${maxDepth} levels deep`);
+    } else if (this.host.phase === 'stopping') {
+      this.refuse(event, 'unavailable', 'The server is shutting down');
+    } else {
+      const shelve = event.bytes > MAX_PARSED_BYTES && this.inbox.busy && maxDepth <= MAX_SHELVED_DEPTH;
+      this.inbox.add(shelve ? new Shelved(event) : event);
+    }
+  }
+
+  protected refuse(event: Event, code: string, message: string): void {
+    this.routing.runner.refuse(this, event, code, message);
+  }
+}

@@ -1,0 +1,193 @@
+import { randomBytes } from 'node:crypto';
+import type { Backend } from '../backend/backend.js';
+import type { Channels } from '../channels/channels.js';
+import type { Log } from '../common/log.js';
+import { invalid } from '../common/values.js';
+import type { ClientConnection, ConnectionHost } from '../connections/client-connection.js';
+import type { CloseOptions } from '../connections/connection.js';
+import type { Directory } from '../connections/directory.js';
+import { Heartbeat } from '../connections/heartbeat.js';
+import {
+  ANONYMOUS,
+  checkIdentity,
+  hasExpired,
+  type CheckedIdentity,
+  type Identity,
+} from '../connections/identity.js';
+import { encodeQuestion } from '../connections/instance-messages.js';
+import { Flusher } from '../connections/outbox.js';
+import type { Publisher } from '../connections/publisher.js';
+import type { Settings } from '../options/settings.js';
+import { HOOK_FAILED, REFUSED } from '../protocol/close-codes.js';
+import { isRefusal } from '../routing/failures.js';
+import type { Hooks } from '../routing/hooks.js';
+import type { Telemetry } from '../telemetry/telemetry.js';
+import { authenticate, type Authenticate } from './authenticator.js';
+
+export interface SessionsDependencies {
+  readonly settings: Settings;
+  readonly backend: Backend;
+  readonly directory: Directory;
+  readonly channels: Channels;
+  readonly publisher: Publisher;
+  readonly hooks: Hooks;
+  readonly telemetry: Telemetry;
+  readonly log: Log;
+}
+
+interface Ending {
+  /** Resolves once it is in no presence, and no longer keeps its user online. */
+  readonly left: Promise<unknown>;
+  readonly done: Promise<void>;
+}
+
+/** Takes each connection from its authentication to its last disconnect hook. */
+export class Sessions implements ConnectionHost {
+  readonly settings: Settings;
+  readonly flusher: Flusher;
+  readonly heartbeat: Heartbeat;
+  /** Every connection whose link is still there. */
+  readonly linked = new Set<ClientConnection>();
+  /** Connections that have ended, until their hooks are done. */
+  readonly ending = new Map<ClientConnection, Ending>();
+  /** `draining` takes no new connections, and `stopping` no new events either. */
+  phase: 'serving' | 'draining' | 'stopping' = 'serving';
+  /** For each connection whose user is not known yet, the users that were disconnected meanwhile. */
+  private readonly authenticating = new Map<ClientConnection, Map<string, CloseOptions> | undefined>();
+  private readonly unaccepted = new Set<ClientConnection>();
+
+  constructor(private readonly dependencies: SessionsDependencies) {
+    this.settings = dependencies.settings;
+    this.flusher = new Flusher(this.settings.limits.maxSendBufferBytes);
+    this.heartbeat = new Heartbeat(dependencies.directory.connections, this.settings.heartbeat);
+  }
+
+  get hasRoom(): boolean {
+    return this.phase === 'serving' && this.linked.size < this.settings.limits.maxConnections;
+  }
+
+  nextId(): string {
+    return `${this.dependencies.backend.instanceId}.${randomBytes(9).toString('base64url')}`;
+  }
+
+  /** Its events wait until it has been accepted. */
+  accept(connection: ClientConnection, ask = this.settings.authenticate): void {
+    this.linked.add(connection);
+    this.unaccepted.add(connection);
+    connection.link.listen(connection);
+    void this.admit(connection, ask)
+      .catch((error: unknown) => this.refuse(connection, error))
+      .then(() => connection.inbox.open());
+  }
+
+  /** The user's connections here, and those that have closed with events still to run. */
+  ofUser(userId: string): ClientConnection[] {
+    const ending = [...this.ending.keys()].filter((connection) => connection.userId === userId);
+    return [...this.dependencies.directory.ofUser(userId), ...ending];
+  }
+
+  byId(id: string): ClientConnection | undefined {
+    const open = this.dependencies.directory.connections.get(id);
+    return open ?? [...this.ending.keys()].find((connection) => connection.id === id);
+  }
+
+  async disconnect(connection: ClientConnection, options: CloseOptions): Promise<void> {
+    connection.close(options);
+    await this.ending.get(connection)?.left;
+  }
+
+  /** An `authenticate` that is running may have checked the user before the app disconnected them. */
+  rememberDisconnect(userId: string, options: CloseOptions): void {
+    for (const [connection, users] of this.authenticating) {
+      this.authenticating.set(connection, (users ?? new Map<string, CloseOptions>()).set(userId, options));
+    }
+  }
+
+  identify(connection: ClientConnection, identity: Identity | null): Promise<void> {
+    const { publisher, directory, channels } = this.dependencies;
+    return publisher.attempt(async () => {
+      const checked = identity === null ? ANONYMOUS : checkIdentity(identity);
+      if (hasExpired(checked)) throw invalid('The identity has expired already');
+      const left = checked.userId === connection.userId ? undefined : directory.removeFromUser(connection);
+      await Promise.all([left, this.assign(connection, checked), channels.reviewConnection(connection)]);
+    });
+  }
+
+  async collectAll(key: string): Promise<unknown[]> {
+    const answers = await this.dependencies.backend.instances.askAll(
+      encodeQuestion({ type: 'collect', key }),
+    );
+    return answers.flatMap((answer) => (JSON.parse(answer) ?? []) as unknown[]);
+  }
+
+  onError(connection: ClientConnection, error: Error): void {
+    const work = { bytes: 0 };
+    connection.inbox.begin(work, true);
+    void this.dependencies.hooks
+      .notify('error', connection, error)
+      .then(() => connection.inbox.end(work, true));
+  }
+
+  onEnd(connection: ClientConnection, code: number, reason: string): void {
+    const { directory, channels, telemetry } = this.dependencies;
+    telemetry.closed(code);
+    const offline = directory.remove(connection);
+    // It may have ended in the middle of a fan-out, where its presence must not start another.
+    const left = Promise.resolve().then(() => Promise.all([offline, channels.detach(connection)]));
+    this.ending.set(connection, { left, done: this.finish(connection, { code, reason }, left) });
+  }
+
+  onGone(connection: ClientConnection): void {
+    this.linked.delete(connection);
+  }
+
+  private async admit(connection: ClientConnection, ask: Authenticate | undefined): Promise<void> {
+    const { hooks, backend } = this.dependencies;
+    const identity = ask ? await this.authenticate(connection, ask) : ANONYMOUS;
+    // A client that sent events and left still has them run.
+    if (connection.state === 'closed' && connection.inbox.queued === 0) return;
+    await this.assign(connection, identity);
+    await hooks.connect(connection);
+    this.unaccepted.delete(connection);
+    connection.open(backend.epoch);
+    this.heartbeat.watch(connection);
+  }
+
+  private async authenticate(connection: ClientConnection, ask: Authenticate): Promise<CheckedIdentity> {
+    this.authenticating.set(connection, undefined);
+    try {
+      const { handlerTimeoutMs } = this.settings.limits;
+      const identity = await authenticate(ask, connection.handshake, handlerTimeoutMs, this.dependencies.log);
+      const disconnect = this.authenticating.get(connection)?.get(identity.userId ?? '');
+      if (disconnect) connection.close(disconnect);
+      return identity;
+    } finally {
+      this.authenticating.delete(connection);
+    }
+  }
+
+  private assign(connection: ClientConnection, identity: CheckedIdentity): Promise<unknown> | undefined {
+    ({ userId: connection.userId, user: connection.user, expiresAt: connection.expiresAt } = identity);
+    if (connection.state === 'closed') return undefined;
+    const ready = this.dependencies.directory.add(connection);
+    this.heartbeat.watchExpiry(connection);
+    return ready;
+  }
+
+  private refuse(connection: ClientConnection, error: unknown): void {
+    if (isRefusal(error)) return connection.end(REFUSED, error.message);
+    const { token } = connection.handshake;
+    this.dependencies.log.error('connect', 'authenticate or a connect hook failed', error, token);
+    connection.end(HOOK_FAILED, 'Internal server error');
+  }
+
+  private async finish(connection: ClientConnection, data: object, left: Promise<unknown>): Promise<void> {
+    const { channels, hooks } = this.dependencies;
+    await left;
+    await connection.inbox.idle();
+    await channels.release(connection);
+    await connection.inbox.idle();
+    if (!this.unaccepted.delete(connection)) await hooks.notify('disconnect', connection, data);
+    this.ending.delete(connection);
+  }
+}

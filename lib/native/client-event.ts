@@ -1,0 +1,47 @@
+import { isRecord } from '../common/values.js';
+import type { Request } from '../connections/client-connection.js';
+
+const MAX_KEY_LENGTH = 128;
+
+export interface ClientEvent extends Request {
+  readonly resumes: string | undefined;
+  /** Why it cannot be run, though it can be answered. */
+  readonly problem: string | undefined;
+}
+
+function isKey(value: unknown): boolean {
+  return value === undefined || (typeof value === 'string' && value !== '' && value.length <= MAX_KEY_LENGTH);
+}
+
+/** Reads `[name, attributes]`, or gives undefined for what is no event. Old clients send null for any attribute. */
+export function toClientEvent(frame: unknown, bytes: number, maxNameLength: number): ClientEvent | undefined {
+  if (!Array.isArray(frame)) return undefined;
+  const name: unknown = frame[0];
+  const attributes: unknown = frame[1] ?? {};
+  if (typeof name !== 'string' || !isRecord(attributes)) return undefined;
+  const id = attributes.id ?? undefined;
+  if (id !== undefined && typeof id !== 'string' && !Number.isFinite(id)) return undefined;
+  const channel = attributes.channel ?? undefined;
+  const key = attributes.key ?? undefined;
+  const resent = attributes.resent ?? undefined;
+
+  let problem: string | undefined;
+  if (name.length > maxNameLength) {
+    problem = `An event name must be at most ${maxNameLength} characters long`;
+  } else if (channel !== undefined && (typeof channel !== 'string' || channel.length > maxNameLength)) {
+    problem = `A channel name must be a string of at most ${maxNameLength} characters`;
+  } else if (!isKey(key) || !isKey(resent)) {
+    problem = `"key" and "resent" must be strings of 1 to ${MAX_KEY_LENGTH} characters`;
+  }
+  return {
+    name,
+    data: attributes.data,
+    id: id as ClientEvent['id'],
+    channel: problem ? undefined : (channel as string | undefined),
+    key: key as string | undefined,
+    resent: resent as string | undefined,
+    resumes: typeof attributes.resumes === 'string' ? attributes.resumes : undefined,
+    bytes,
+    problem,
+  };
+}

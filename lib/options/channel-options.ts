@@ -1,0 +1,62 @@
+import type { Retention } from '../backend/backend.js';
+import { quote } from '../common/log.js';
+import { isReserved } from '../protocol/names.js';
+import { count, flag, record, text, texts } from './checks.js';
+
+/** How much of a channel's past is kept. An event goes when either bound is reached. */
+export interface HistoryOptions {
+  /** The number of events. Default: 100. */
+  size?: number;
+  /** Their age. Default: 300,000. */
+  ttlMs?: number;
+}
+
+/** The options of a channel. */
+export interface ChannelOptions {
+  /** Whether anybody may subscribe. Default: false on a class, and true in the `channels` option. */
+  public?: boolean;
+  /** Whether subscribers see who else is here. Default: false. */
+  presence?: boolean;
+  /** Keeps events, so that a client recovers those it missed. Default: none. */
+  history?: boolean | HistoryOptions;
+  /** Events that a subscriber may send straight to all subscribers. `['*']` lets it forge the server's too. */
+  clientEvents?: readonly string[];
+  /** The name that Action Cable clients subscribe with. Default: the name of the class. */
+  cableName?: string;
+}
+
+export interface ChannelSettings {
+  public: boolean | undefined;
+  presence: boolean;
+  history: Retention | undefined;
+  clientEvents: ReadonlySet<string>;
+  cableName: string | undefined;
+}
+
+export const CHANNEL_KEYS = ['public', 'presence', 'history', 'clientEvents', 'cableName'];
+
+const MAX_SIZE = 2 ** 31 - 1;
+const MAX_TTL_MS = 10 * 365 * 24 * 3600 * 1000;
+
+function checkHistory(name: string, value: unknown): Retention | undefined {
+  if (value === undefined || value === false) return undefined;
+  const { size, ttlMs } = value === true ? {} : record(name, value, ['size', 'ttlMs']);
+  return {
+    size: count(`${name}.size`, size, 100, 1, MAX_SIZE),
+    ttlMs: count(`${name}.ttlMs`, ttlMs, 300_000, 1, MAX_TTL_MS),
+  };
+}
+
+export function checkChannelOptions(name: string, options: Record<string, unknown>): ChannelSettings {
+  const clientEvents = texts(`${name}.clientEvents`, options.clientEvents);
+  const reserved = clientEvents.find(isReserved);
+  if (reserved)
+    throw new Error(`${name}.clientEvents has the reserved name ${quote(reserved)}. Use another.`);
+  return {
+    public: options.public === undefined ? undefined : flag(`${name}.public`, options.public, false),
+    presence: flag(`${name}.presence`, options.presence, false),
+    history: checkHistory(`${name}.history`, options.history),
+    clientEvents: new Set(clientEvents),
+    cableName: text(`${name}.cableName`, options.cableName),
+  };
+}

@@ -1,0 +1,33 @@
+/** What one client may cost. `Infinity` turns a limit off. */
+export interface Limits {
+  /** The largest message from a client. Past it: close 1009. Default: 1 MiB. */
+  maxMessageBytes: number;
+  /** How deeply a payload may nest. Past it: failure `too_deep`. Default: 64. */
+  maxDepth: number;
+  /** Frames a second, with bursts of twice that. Past it: failure `rate_limited`, then close 4429. Default: 500. */
+  eventsPerSecond: number;
+  /** Events that may wait for their turn (and 4 MiB of them). Past it, reading pauses. Default: 256. */
+  maxQueuedEvents: number;
+  /** What a client may leave unread. Past it: close 4430. Default: 4 MiB. */
+  maxSendBufferBytes: number;
+  /** Subscriptions of one connection. Past it: failure `too_many_channels`. Default: 256. */
+  maxChannels: number;
+  /** The longest event or channel name. Past it: failure `invalid`. Default: 255. */
+  maxNameLength: number;
+  /** Connections on this instance. Past it: HTTP 503. Default: `Infinity`. */
+  maxConnections: number;
+  /** The longest that a handler, a hook or `authenticate` may take. Past it: failure `timeout`. Default: 30,000. */
+  handlerTimeoutMs: number;
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = {
+  maxMessageBytes: 1024 * 1024,
+  maxDepth: 64,
+  eventsPerSecond: 500,
+  maxQueuedEvents: 256,
+  maxSendBufferBytes: 4 * 1024 * 1024,
+  maxChannels: 256,
+  maxNameLength: 255,
+  maxConnections: Infinity,
+  handlerTimeoutMs: 30_000,
+};

@@ -1,0 +1,56 @@
+import type { Position } from './wire.js';
+
+// An event is put together from JSON text, so that a payload is encoded once however far it travels.
+
+function dataAttribute(json: string | undefined): string {
+  return json === undefined ? '' : `,"data":${json}`;
+}
+
+function channelAttribute(channel: string | undefined): string {
+  return channel === undefined ? '' : `,"channel":${JSON.stringify(channel)}`;
+}
+
+function positionAttribute(position: Position | undefined): string {
+  return position
+    ? `,"position":{"epoch":${JSON.stringify(position.epoch)},"offset":${position.offset}}`
+    : '';
+}
+
+export function encodeEvent(
+  name: string,
+  json: string | undefined,
+  channel?: string,
+  position?: Position,
+): string {
+  const attributes = channelAttribute(channel) + positionAttribute(position) + dataAttribute(json);
+  return `[${JSON.stringify(name)},{${attributes.slice(1)}}]`;
+}
+
+/** Adds the offset to an encoded channel event. */
+export function withOffset(event: string, offset: number): string {
+  return `${event.slice(0, -2)},"offset":${offset}}]`;
+}
+
+/** What the reply to a subscribe says about history. */
+export interface Recovery {
+  position: Position | undefined;
+  recovered: boolean | undefined;
+}
+
+export function encodeReply(
+  request: { name: string; id?: number | string | undefined; channel?: string | undefined },
+  success: boolean,
+  json: string | undefined,
+  recovery?: Recovery,
+): string {
+  const id = typeof request.id === 'number' ? request.id : JSON.stringify(request.id);
+  let attributes = `"id":${id},"success":${success}${channelAttribute(request.channel)}`;
+  if (recovery?.recovered !== undefined) attributes += `,"recovered":${recovery.recovered}`;
+  attributes += positionAttribute(recovery?.position);
+  return `[${JSON.stringify(request.name)},{${attributes}${dataAttribute(json)}}]`;
+}
+
+export function decodeEvent(event: string): { name: string; data: unknown } {
+  const [name, { data }] = JSON.parse(event) as [string, { data?: unknown }];
+  return { name, data };
+}

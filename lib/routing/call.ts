@@ -1,0 +1,156 @@
+import { quote, type Log } from '../common/log.js';
+import { isThenable, within } from '../common/promises.js';
+import { RealtimeException } from '../common/realtime.exception.js';
+import { isRecord, toJson } from '../common/values.js';
+import type { ClientConnection, Outlet, Request } from '../connections/client-connection.js';
+import type { RealtimeUser } from '../connections/identity.js';
+import { encodeAppEvent, Outgoing } from '../connections/outgoing.js';
+import type { Publisher, PublishOptions } from '../connections/publisher.js';
+import type { Limits } from '../options/limits.js';
+import type { Recovery } from '../protocol/encode.js';
+import type { ConnectionStore } from '../stores/connection-store.js';
+import type { ControllerStore } from '../stores/controller-store.js';
+import { failureOf, INTERNAL } from './failures.js';
+import { RealtimeContext, type SendOptions } from './realtime-context.js';
+
+/** What the calls of one class share. */
+export interface CallServices {
+  readonly limits: Limits;
+  readonly log: Log;
+  readonly publisher: Publisher;
+  readonly store: ControllerStore;
+}
+
+/** Stands in for a client's event where the server starts the call, so nobody gets the reply. */
+export class LocalRequest implements Request {
+  readonly bytes = 0;
+
+  constructor(
+    readonly name: string,
+    readonly data: unknown,
+  ) {}
+}
+
+function qualify(event: string, options: SendOptions | undefined): string {
+  return options?.namespace && typeof event === 'string' ? `${options.namespace}.${event}` : event;
+}
+
+function codeOf(failure: unknown): string {
+  const code = isRecord(failure) ? failure.code : undefined;
+  return typeof code === 'string' && code !== 'success' ? code : 'failed';
+}
+
+/** The context of one event. It gives exactly one reply. */
+export class Call extends RealtimeContext {
+  data: unknown;
+  /** Undefined until the reply; then "success", or the failure's code. */
+  outcome: string | undefined;
+  /** Set on a call that runs once, to keep its reply. */
+  onReply: ((success: boolean, json: string | undefined) => void) | undefined;
+  /** The guard, interceptor or pipe that an error came from. */
+  blame: { error: unknown; enhancer: object | undefined } | undefined;
+  private controller: AbortController | undefined;
+
+  constructor(
+    protected readonly services: CallServices,
+    readonly connection: ClientConnection,
+    readonly request: Request,
+  ) {
+    super();
+    this.data = request.data;
+  }
+
+  get event(): string {
+    return this.request.name;
+  }
+
+  get userId(): string | undefined {
+    return this.connection.userId;
+  }
+
+  get user(): RealtimeUser | undefined {
+    return this.connection.user;
+  }
+
+  get signal(): AbortSignal {
+    return (this.controller ??= new AbortController()).signal;
+  }
+
+  get connectionStore(): ConnectionStore {
+    return this.connection.store;
+  }
+
+  get controllerStore(): ControllerStore {
+    return this.services.store;
+  }
+
+  get replied(): boolean {
+    return this.outcome !== undefined;
+  }
+
+  get aborted(): boolean {
+    return this.controller?.signal.aborted === true;
+  }
+
+  protected get outlet(): Outlet {
+    return this.connection;
+  }
+
+  triggerSuccess(data?: unknown): void {
+    this.reply(true, data);
+  }
+
+  triggerFailure(data?: unknown): void {
+    this.reply(false, data);
+  }
+
+  sendMessage(event: string, data?: unknown, options?: SendOptions): void {
+    this.outlet.deliver(new Outgoing(encodeAppEvent(qualify(event, options), data, this.services.limits)));
+  }
+
+  broadcastMessage(event: string, data?: unknown, options?: SendOptions & PublishOptions): Promise<void> {
+    const { publisher } = this.services;
+    return publisher.attempt(() => publisher.broadcast(qualify(event, options), data, options));
+  }
+
+  reply(success: boolean, data: unknown, recovery?: Recovery): void {
+    if (this.replied) return;
+    try {
+      const wanted = !success || this.request.id !== undefined || this.onReply;
+      this.transmit(success ? 'success' : codeOf(data), wanted ? toJson(data) : undefined, recovery);
+    } catch (error) {
+      this.logError('reply', `The reply to ${quote(this.event)} cannot be sent`, error);
+      const { code, message } = failureOf(error) ?? INTERNAL;
+      this.transmit(code, JSON.stringify({ code, message }));
+    }
+  }
+
+  /** Fails the call with `timeout`, and aborts its signal. */
+  expire(message: string): RealtimeException {
+    const error = new RealtimeException('timeout', message);
+    this.reply(false, failureOf(error));
+    (this.controller ??= new AbortController()).abort(error);
+    return error;
+  }
+
+  /** Bounds the wait for a hook, which no client's call is waiting on. */
+  bounded<Result>(result: Result | PromiseLike<Result>): Result | Promise<Result> {
+    if (!isThenable(result)) return result;
+    const ms = this.services.limits.handlerTimeoutMs;
+    return within(ms, result, () => {
+      throw this.expire(`A hook did not finish within ${ms} ms`);
+    });
+  }
+
+  /** Logs what the app's code threw, without the client's token. */
+  logError(kind: string, message: string, error: unknown): void {
+    this.services.log.error(kind, message, error, this.connection.handshake.token);
+  }
+
+  private transmit(outcome: string, json: string | undefined, recovery?: Recovery): void {
+    const success = outcome === 'success';
+    if (!(this.request instanceof LocalRequest)) this.connection.reply(this.request, success, json, recovery);
+    this.outcome = outcome;
+    this.onReply?.(success, json);
+  }
+}

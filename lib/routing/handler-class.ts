@@ -1,0 +1,94 @@
+import type { Type } from '@nestjs/common';
+import type { Stores } from '../backend/backend.js';
+import { quote, type Log } from '../common/log.js';
+import type { Publisher } from '../connections/publisher.js';
+import { record, text } from '../options/checks.js';
+import type { Limits } from '../options/limits.js';
+import { SharedStore } from '../stores/controller-store.js';
+import type { CallServices } from './call.js';
+import { CHANNEL, classMarkOf, CONTROLLER, marksOf } from './metadata.js';
+import type { Method, Provided, Scoped } from './nest-internals.js';
+
+export interface ClassDependencies {
+  readonly limits: Limits;
+  readonly log: Log;
+  readonly publisher: Publisher;
+  readonly stores: Stores;
+}
+
+/** A class of the app that has handlers, hooks or a channel. */
+export class HandlerClass {
+  readonly type: Type;
+  readonly services: CallServices & { store: SharedStore };
+
+  constructor(
+    readonly provided: Provided,
+    readonly instance: Scoped<object>,
+    store: SharedStore,
+    { limits, log, publisher }: ClassDependencies,
+  ) {
+    this.type = provided.type;
+    this.services = { limits, log, publisher, store };
+  }
+
+  get name(): string {
+    return this.type.name;
+  }
+
+  /** The instance comes first: a library may have wrapped the method there. */
+  method(name: string): Method | undefined {
+    const method = ((this.instance.fixed ?? this.type.prototype) as Record<string, unknown>)[name];
+    return typeof method === 'function' ? (method as Method) : undefined;
+  }
+
+  /** The function that carries the method's decorators. */
+  declared(name: string): Method | undefined {
+    const method = (this.type.prototype as Record<string, unknown>)[name];
+    return typeof method === 'function' ? (method as Method) : this.method(name);
+  }
+
+  async initializeStore(): Promise<void> {
+    const initializeSession = this.method('initializeSession');
+    if (!initializeSession) return;
+    const values: unknown = await initializeSession.call(await this.instance.resolve({}));
+    await this.services.store.setDefaults(values, `${this.name}.initializeSession()`);
+  }
+}
+
+function isHandlerClass(type: Type): boolean {
+  return Boolean(classMarkOf(CONTROLLER, type) ?? classMarkOf(CHANNEL, type)) || marksOf(type).length > 0;
+}
+
+function storeNameOf(type: Type): string {
+  const mark = classMarkOf(CONTROLLER, type);
+  const where = `@RealtimeController on ${type.name}`;
+  if (mark?.name !== '') text(`${where}: the namespace`, mark?.name);
+  const { store } = record(`${where}: options`, mark?.options, ['store']);
+  // A subclass has a store of its own.
+  return (
+    (Reflect.hasOwnMetadata(CONTROLLER, type) ? text(`${where}: options.store`, store) : undefined) ??
+    type.name
+  );
+}
+
+export async function findHandlerClasses(
+  all: Provided[],
+  dependencies: ClassDependencies,
+): Promise<HandlerClass[]> {
+  const owners = new Map<string, Type>();
+  const classes: HandlerClass[] = [];
+  for (const provided of all.filter(({ type }) => isHandlerClass(type))) {
+    const name = storeNameOf(provided.type);
+    const owner = owners.get(name);
+    if (owner) {
+      throw new Error(
+        `${owner.name} and ${provided.type.name} would share the controller store ${quote(name)}. Rename one ` +
+          "class, or give it another store: @RealtimeController(namespace, { store: 'another-name' }).",
+      );
+    }
+    owners.set(name, provided.type);
+    const store = new SharedStore(name, owners, dependencies.stores, dependencies.log);
+    classes.push(new HandlerClass(provided, await provided.load(), store, dependencies));
+  }
+  return classes;
+}

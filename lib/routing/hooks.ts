@@ -1,0 +1,53 @@
+import type { ClientConnection } from '../connections/client-connection.js';
+import { CLIENT_ERROR, CONNECTED, DISCONNECTED } from '../protocol/names.js';
+import { Call, LocalRequest } from './call.js';
+import { invoke } from './filter-chain.js';
+import type { HandlerClass } from './handler-class.js';
+import { marksOf, type HookKind } from './metadata.js';
+
+interface Hook {
+  owner: HandlerClass;
+  method: string;
+}
+
+const EVENTS = { connect: CONNECTED, disconnect: DISCONNECTED, error: CLIENT_ERROR };
+
+/** The app's connect, disconnect and error hooks. They run one after another, each within the handler timeout. */
+export class Hooks {
+  private readonly hooks: Record<HookKind, Hook[]> = { connect: [], disconnect: [], error: [] };
+
+  add(owner: HandlerClass): void {
+    for (const { kind, method } of marksOf(owner.type)) {
+      if (kind === 'connect' || kind === 'disconnect' || kind === 'error')
+        this.hooks[kind].push({ owner, method });
+    }
+  }
+
+  /** Stops at the first that throws. */
+  async connect(connection: ClientConnection): Promise<void> {
+    for (const hook of this.hooks.connect)
+      await this.run(hook, this.callFor(hook, 'connect', connection, undefined));
+  }
+
+  /** Never rejects: one that throws is logged, and stops no other. */
+  async notify(kind: 'disconnect' | 'error', connection: ClientConnection, data: unknown): Promise<void> {
+    for (const hook of this.hooks[kind]) {
+      const call = this.callFor(hook, kind, connection, data);
+      try {
+        await this.run(hook, call);
+      } catch (error) {
+        const source = `${hook.owner.name}.${hook.method}`;
+        call.logError(source, `The ${kind} hook ${source} failed`, error);
+      }
+    }
+  }
+
+  private callFor({ owner }: Hook, kind: HookKind, connection: ClientConnection, data: unknown): Call {
+    return new Call(owner.services, connection, new LocalRequest(EVENTS[kind], data));
+  }
+
+  private async run({ owner, method }: Hook, call: Call): Promise<void> {
+    const instance = owner.instance.fixed ?? (await call.bounded(owner.instance.resolve(call)));
+    await call.bounded(invoke(instance, method, call));
+  }
+}

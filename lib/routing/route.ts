@@ -1,0 +1,119 @@
+import { quote } from '../common/log.js';
+import { flag, record, text } from '../options/checks.js';
+import { isReserved } from '../protocol/names.js';
+import type { Call } from './call.js';
+import { Enhancers, type Globals } from './enhancers.js';
+import { FilterChain, filtersOf, invoke } from './filter-chain.js';
+import type { HandlerClass } from './handler-class.js';
+import { fullName, marksOf } from './metadata.js';
+import type { Method } from './nest-internals.js';
+import { finalValue } from './observables.js';
+import { Parameters } from './parameters.js';
+import type { RunOnce } from './run-once.js';
+import type { Action } from './runner.js';
+
+export interface RouteDependencies {
+  readonly globals: Globals;
+  readonly runOnce: RunOnce;
+}
+
+interface RouteSpec {
+  readonly event: string;
+  readonly method: string;
+  readonly concurrent: boolean;
+  readonly pattern: string | undefined;
+}
+
+/** One event's way to its handler: guards, filters, interceptors, pipes, the method. */
+export class Route implements Action {
+  readonly route: string;
+  readonly pattern: string | undefined;
+  readonly method: string;
+  readonly concurrent: boolean;
+  /** The instance, where nothing stands between the event and the method. */
+  private readonly direct: Record<string, Method> | undefined;
+
+  constructor(
+    readonly owner: HandlerClass,
+    spec: RouteSpec,
+    readonly enhancers: Enhancers,
+    readonly parameters: Parameters,
+    private readonly filters: FilterChain,
+    private readonly runOnce: RunOnce,
+  ) {
+    ({ event: this.route, pattern: this.pattern, method: this.method, concurrent: this.concurrent } = spec);
+    const bare = !enhancers.hasGuards && !enhancers.hasInterceptors && filters.empty && parameters.plain;
+    this.direct = bare ? (owner.instance.fixed as Record<string, Method> | undefined) : undefined;
+  }
+
+  get source(): string {
+    return `${this.owner.name}.${this.method}`;
+  }
+
+  invoke(call: Call): unknown {
+    if (this.direct && call.request.key === undefined) return this.direct[this.method]!(call.data, call);
+    return this.runPipeline(call);
+  }
+
+  private async runPipeline(call: Call): Promise<unknown> {
+    if (this.enhancers.hasGuards) await this.enhancers.guard(call);
+    if (call.request.key !== undefined) await this.runOnce.claim(call);
+    if (call.replied) return undefined;
+    const instance = this.owner.instance.fixed ?? (await this.owner.instance.resolve(call));
+    const handle = async (): Promise<unknown> => {
+      const args = await this.parameters.resolve(call);
+      // The client has been told that the call timed out, and its next event has started.
+      if (call.aborted) throw call.signal.reason;
+      return invoke(instance, this.method, ...args);
+    };
+    const intercepted = (): Promise<unknown> =>
+      this.enhancers.hasInterceptors ? this.enhancers.intercept(call, handle) : finalValue(handle(), call);
+    return this.filters.empty ? intercepted() : this.filters.run(instance, call, intercepted);
+  }
+}
+
+/** Adds a class's routes to `routes`. `pattern` is that of its channel, if it is a channel class. */
+export async function addRoutes(
+  routes: Map<string, Route>,
+  owner: HandlerClass,
+  { globals, runOnce }: RouteDependencies,
+  pattern?: string,
+): Promise<void> {
+  const { limits, log } = owner.services;
+  const filters = filtersOf(owner.type);
+  for (const mark of marksOf(owner.type)) {
+    if (mark.kind !== 'route') continue;
+    const { method } = mark;
+    const where = `@On at ${owner.name}.${method}`;
+    const event = fullName(owner.type, text(`${where}: the event name`, mark.event ?? null)!);
+    const options = record(`${where}: options`, mark.options, ['concurrent']);
+    const concurrent = flag(`${where}: options.concurrent`, options.concurrent, false);
+    const handler = owner.declared(method);
+    const other = routes.get(event);
+    if (!handler) throw new Error(`${where}: the class has no method ${method}(). Add it.`);
+    if (isReserved(event)) {
+      throw new Error(
+        `${where}: the name ${quote(event)} is reserved by the protocol. Use another name; ` +
+          'for a connection that opens, closes or fails there are @OnConnect(), @OnDisconnect() and @OnError().',
+      );
+    }
+    if (event.length > limits.maxNameLength) {
+      throw new Error(
+        `${where}: the name is longer than limits.maxNameLength. Shorten it, or raise the limit.`,
+      );
+    }
+    if (other) {
+      throw new Error(
+        `${other.source} and ${owner.name}.${method} both handle ${quote(event)}. Rename one event, or give ` +
+          "one class a namespace with @RealtimeController('namespace').",
+      );
+    }
+    const enhancers = await Enhancers.load(owner.provided, handler, globals);
+    const parameters = await Parameters.load(owner.provided, method, enhancers, log);
+    const spec = { event, method, concurrent, pattern };
+    routes.set(
+      event,
+      new Route(owner, spec, enhancers, parameters, new FilterChain(filters, method), runOnce),
+    );
+  }
+}

@@ -1,0 +1,113 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import type { AbstractHttpAdapter } from '@nestjs/core';
+import { CABLE_SUBPROTOCOL, CableConnection } from '../action-cable/cable-connection.js';
+import type { Instances } from '../backend/backend.js';
+import { quote } from '../common/log.js';
+import type { Routing } from '../lifecycle/routed-connection.js';
+import type { Sessions } from '../lifecycle/sessions.js';
+import { NativeConnection } from '../native/native-connection.js';
+import { trimSlashes } from '../options/settings.js';
+import { SUBPROTOCOL } from '../protocol/names.js';
+import { EventStreamEndpoint } from './event-stream-endpoint.js';
+import type { EventStreams } from './event-streams.js';
+import { frameAsList, frameEach } from './framing.js';
+import { listOf } from './handshake.js';
+import { OriginPolicy } from './origin.js';
+import { tapServer, type Taps } from './server-tap.js';
+import { WebSocketEndpoint, type Dialect } from './websocket-endpoint.js';
+
+export interface EndpointDependencies extends Routing {
+  readonly sessions: Sessions;
+  readonly streams: EventStreams;
+}
+
+interface FastifyHooks {
+  addHook(
+    name: 'onRequest',
+    hook: (
+      request: { raw: IncomingMessage },
+      reply: { raw: ServerResponse; hijack(): void },
+      done: () => void,
+    ) => void,
+  ): void;
+}
+
+function pathOf({ url = '' }: IncomingMessage): string {
+  return trimSlashes(url.split('?', 1)[0]!);
+}
+
+/** Every way in, by path. */
+export class Endpoints implements Taps {
+  private readonly webSockets = new Map<string, WebSocketEndpoint>();
+  private readonly eventStream: EventStreamEndpoint | undefined;
+
+  constructor(
+    private readonly dependencies: EndpointDependencies,
+    instances: Instances,
+  ) {
+    const { sessions, streams, log } = dependencies;
+    const { path, actionCable, httpFallback } = sessions.settings;
+    const origins = new OriginPolicy(sessions.settings, log);
+    const add = (at: string, dialect: Dialect): unknown =>
+      this.webSockets.set(at, new WebSocketEndpoint(dialect, sessions, origins));
+    add(path, {
+      subprotocol: SUBPROTOCOL,
+      framing: frameAsList,
+      connect: (link, handshake, negotiated) =>
+        new NativeConnection(dependencies, link, handshake, !negotiated),
+    });
+    if (actionCable !== undefined) {
+      add(actionCable, {
+        subprotocol: CABLE_SUBPROTOCOL,
+        framing: frameEach,
+        connect: (link, handshake) => new CableConnection(dependencies, link, handshake),
+      });
+    }
+    if (httpFallback) this.eventStream = new EventStreamEndpoint(streams, sessions, instances, origins);
+  }
+
+  /** Gives the function that undoes it. */
+  attach(adapter: AbstractHttpAdapter): () => void {
+    if (this.eventStream && adapter.getType() === 'fastify') {
+      // For "localhost" Fastify opens a second server, whose upgrades reach the first one but whose requests do not.
+      adapter.getInstance<FastifyHooks>().addHook('onRequest', (request, reply, done) => {
+        if (this.request(request.raw, reply.raw)) reply.hijack();
+        done();
+      });
+    }
+    return tapServer(adapter.getHttpServer() as Server, this);
+  }
+
+  upgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean {
+    const endpoint = this.webSockets.get(pathOf(request));
+    if (endpoint)
+      endpoint.upgrade(request, socket, head).catch((error: unknown) => this.abandon(socket, error));
+    else this.noteStray(request);
+    return endpoint !== undefined;
+  }
+
+  request(request: IncomingMessage, response: ServerResponse): boolean {
+    const { eventStream } = this;
+    if (!eventStream?.claims(request) || pathOf(request) !== this.dependencies.sessions.settings.path)
+      return false;
+    eventStream.handle(request, response).catch((error: unknown) => this.abandon(response, error));
+    return true;
+  }
+
+  /** One of our clients on a path that is not ours. */
+  private noteStray(request: IncomingMessage): void {
+    const { log, sessions } = this.dependencies;
+    if (!listOf(request.headers['sec-websocket-protocol']).includes(SUBPROTOCOL)) return;
+    log.warn(
+      'stray',
+      `A client tried to connect to ${quote(pathOf(request))}, but the endpoint is at ${sessions.settings.path}. ` +
+        "Change the client's URL, or the path option. No global prefix is added to it.",
+    );
+  }
+
+  private abandon(stream: { destroy(): void }, error: unknown): void {
+    this.dependencies.log.error('handshake', 'A handshake failed', error);
+    stream.destroy();
+  }
+}

@@ -1,0 +1,120 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Instances } from '../backend/backend.js';
+import { instanceOf } from '../connections/directory.js';
+import { encodeQuestion } from '../connections/instance-messages.js';
+import type { Sessions } from '../lifecycle/sessions.js';
+import type { EventStreams } from './event-streams.js';
+import { RequestHandshake } from './handshake.js';
+import type { OriginPolicy } from './origin.js';
+
+const BODY_TIMEOUT_MS = 30_000;
+const SECRET = /^[\w-]{1,64}\.[\w-]{32}$/;
+
+const STREAM_HEADERS = {
+  'Content-Type': 'text/event-stream; charset=utf-8',
+  // These two keep compression and nginx from holding events back.
+  'Cache-Control': 'no-cache, no-store, no-transform',
+  'X-Accel-Buffering': 'no',
+  'X-Content-Type-Options': 'nosniff',
+  // Otherwise the socket would outlive the stream, and keep the HTTP server from closing.
+  Connection: 'close',
+};
+/** For proxies that pass nothing on until they have this much. */
+const PADDING = `:${' '.repeat(2048)}\n\n`;
+
+const PREFLIGHT_HEADERS = {
+  'Access-Control-Allow-Methods': 'GET, POST',
+  'Access-Control-Allow-Headers':
+    'Authorization, Cache-Control, Content-Type, Realtime-Secret, Realtime-Sequence',
+  'Access-Control-Max-Age': '7200',
+};
+
+/** Gives the body, or the status for one that is too large or too slow. */
+function readBody(request: IncomingMessage, maxBytes: number): Promise<string | number> {
+  return new Promise((resolve) => {
+    let chunks: Buffer[] | undefined = [];
+    let bytes = 0;
+    const finish = (result: string | number): void => {
+      chunks = undefined;
+      clearTimeout(timer);
+      resolve(result);
+    };
+    const timer = setTimeout(finish, BODY_TIMEOUT_MS, 408);
+    if (Number(request.headers['content-length']) > maxBytes) return finish(413);
+    request.on('data', (chunk: Buffer) =>
+      (bytes += chunk.length) > maxBytes ? finish(413) : chunks?.push(chunk),
+    );
+    request.on('end', () => chunks && finish(Buffer.concat(chunks).toString()));
+    request.on('error', () => finish(400));
+  });
+}
+
+/** The HTTP side of the event-stream transport. It runs ahead of the app's middleware. */
+export class EventStreamEndpoint {
+  constructor(
+    private readonly streams: EventStreams,
+    private readonly sessions: Sessions,
+    private readonly instances: Instances,
+    private readonly origins: OriginPolicy,
+  ) {}
+
+  /** Any other request on the path is the app's. */
+  claims({ method, headers }: IncomingMessage): boolean {
+    if (method === 'GET') return headers.accept?.includes('text/event-stream') === true;
+    return method === 'POST' || method === 'OPTIONS';
+  }
+
+  async handle(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const status = await this.serve(request, response);
+    if (status === undefined) return;
+    // A body that stalled is not waited for, and a draining server wants its sockets back.
+    const close = status === 408 || this.sessions.phase !== 'serving';
+    response.writeHead(status, close ? { Connection: 'close' } : {}).end();
+  }
+
+  /** Gives the status of an answer with no body, or undefined for a stream. */
+  private async serve(request: IncomingMessage, response: ServerResponse): Promise<number | undefined> {
+    const { headers, method } = request;
+    // A browser sends no Origin with a GET that another site's page starts as an image or a script.
+    const isEmbedded =
+      headers.origin === undefined && /^(cross|same)-site$/.test(headers['sec-fetch-site'] ?? '');
+    response.setHeader('Vary', 'Origin');
+    if (isEmbedded || !(await this.origins.allows(headers))) return 403;
+    if (headers.origin !== undefined) {
+      const { allowsCredentials } = this.origins;
+      response.setHeader('Access-Control-Allow-Origin', allowsCredentials ? headers.origin : '*');
+      if (allowsCredentials) response.setHeader('Access-Control-Allow-Credentials', 'true');
+    }
+    if (method === 'GET') return this.open(request, response);
+    if (method === 'POST') return this.post(request);
+    for (const [name, value] of Object.entries(PREFLIGHT_HEADERS)) response.setHeader(name, value);
+    return 204;
+  }
+
+  private open(request: IncomingMessage, response: ServerResponse): number | undefined {
+    if (!this.sessions.hasRoom || request.socket.destroyed) return 503;
+    const handshake = RequestHandshake.from(request, this.sessions.settings.trustProxy);
+    request.socket.setTimeout(0);
+    request.socket.setNoDelay();
+    response.writeHead(200, STREAM_HEADERS).write(PADDING);
+    this.sessions.accept(this.streams.open(response, handshake));
+    return undefined;
+  }
+
+  private async post(request: IncomingMessage): Promise<number> {
+    const secret = String(request.headers['realtime-secret']);
+    const sequence = String(request.headers['realtime-sequence']);
+    if (!SECRET.test(secret)) return 404;
+    if (!/^[1-9]\d{0,14}$/.test(sequence)) return 400;
+    // The list's brackets come on top, so that an event of the largest size fits.
+    const body = await readBody(request, this.sessions.settings.limits.maxMessageBytes + 2);
+    if (typeof body === 'number') return body;
+    const question = encodeQuestion({ type: 'post', secret, sequence: Number(sequence), body });
+    try {
+      return Number(await this.instances.ask(instanceOf(secret), question)) || 404;
+    } catch {
+      // The backend has logged the outage. The client sends the same POST again.
+      return 503;
+    }
+  }
+}

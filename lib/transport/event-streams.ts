@@ -1,0 +1,56 @@
+import { randomBytes } from 'node:crypto';
+import type { ServerResponse } from 'node:http';
+import { parseJson } from '../common/values.js';
+import type { Handshake } from '../connections/handshake.js';
+import type { Routing } from '../lifecycle/routed-connection.js';
+import { NativeConnection } from '../native/native-connection.js';
+import { EventStreamLink } from './event-stream-link.js';
+
+/** This instance's event streams, by secret, and the POSTs that feed them. */
+export class EventStreams {
+  private readonly streams = new Map<string, { connection: NativeConnection; link: EventStreamLink }>();
+
+  constructor(
+    private readonly routing: Routing,
+    private readonly instanceId: string,
+  ) {}
+
+  open(response: ServerResponse, handshake: Handshake): NativeConnection {
+    // The instance's id tells any other instance where a POST must go.
+    const secret = `${this.instanceId}.${randomBytes(24).toString('base64url')}`;
+    const link = new EventStreamLink(response, secret);
+    const connection = new NativeConnection(this.routing, link, handshake, false);
+    this.streams.set(secret, { connection, link });
+    response.once('close', () => this.streams.delete(secret));
+    return connection;
+  }
+
+  /** Gives the HTTP status. */
+  post(secret: string, sequence: number, body: string): number {
+    const stream = this.streams.get(secret);
+    if (stream?.connection.state !== 'open') return 404;
+    const { connection, link } = stream;
+    link.bytesRead += body.length + 1;
+    const turnedAway = this.turnAway(connection, sequence - link.sequence);
+    const frames = turnedAway ? undefined : parseJson(body);
+    // A POST that carries no events still counts toward the rate.
+    if (!Array.isArray(frames) || frames.length === 0) connection.onSignal();
+    if (!Array.isArray(frames)) return turnedAway ?? 400;
+    link.sequence = sequence;
+    // Only the size of the whole body is known, so each event is charged an equal share.
+    const bytes = Math.ceil(Buffer.byteLength(body) / frames.length);
+    for (const frame of frames) {
+      const withinRate = connection.onSignal();
+      if (connection.state !== 'open') break;
+      connection.receiveFrame(frame, bytes, withinRate);
+    }
+    return 204;
+  }
+
+  /** `step` is how far the POST's number is past the last one taken. */
+  private turnAway(connection: NativeConnection, step: number): number | undefined {
+    if (step <= 0) return 204;
+    if (step !== 1) return 400;
+    return connection.inbox.full ? 429 : undefined;
+  }
+}

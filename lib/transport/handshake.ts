@@ -1,0 +1,97 @@
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
+import { isIP } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import { parse } from 'cookie';
+import type { Handshake } from '../connections/handshake.js';
+import { BEARER_PREFIX } from '../protocol/names.js';
+
+type Values = Record<string, string | undefined>;
+
+export function listOf(header: string | string[] | undefined): string[] {
+  if (header === undefined) return [];
+  return String(header)
+    .split(',')
+    .map((item) => item.trim())
+    .filter(Boolean);
+}
+
+/** What the outermost trusted proxy wrote. Each proxy appends, so anything before that came from the client. */
+export function forwarded(headers: IncomingHttpHeaders, name: string, proxies: number): string | undefined {
+  if (proxies === 0) return undefined;
+  const values = listOf(headers[`x-forwarded-${name}`]);
+  return values[Math.max(0, values.length - proxies)];
+}
+
+/** Without the port and brackets that some proxies add, and with IPv4 as IPv4. */
+function toAddress(text = ''): string | undefined {
+  const bare = /^\[(.+)\](?::\d+)?$/.exec(text)?.[1] ?? /^([\d.]+):\d+$/.exec(text)?.[1] ?? text;
+  return isIP(bare) ? bare.replace(/^::ffff:(?=\d+\.)/i, '') : undefined;
+}
+
+function unquote(value: string): string {
+  const bare = value.length > 1 && value.startsWith('"') && value.endsWith('"') ? value.slice(1, -1) : value;
+  try {
+    return decodeURIComponent(bare);
+  } catch {
+    return bare;
+  }
+}
+
+/** It keeps nothing of the request but its headers and URL, and parses those only on demand. */
+export class RequestHandshake implements Handshake {
+  private parsedCookies: Values | undefined;
+  private parsedQuery: Values | undefined;
+
+  constructor(
+    readonly headers: IncomingHttpHeaders,
+    private readonly search: string,
+    readonly ip: string,
+    readonly secure: boolean,
+  ) {}
+
+  static from({ headers, socket, url = '' }: IncomingMessage, proxies: number): RequestHandshake {
+    const ip = toAddress(forwarded(headers, 'for', proxies)) ?? toAddress(socket.remoteAddress) ?? '';
+    const scheme = forwarded(headers, 'proto', proxies);
+    const secure =
+      scheme === undefined ? (socket as TLSSocket).encrypted === true : /^(https|wss)$/i.test(scheme);
+    const start = url.indexOf('?');
+    return new RequestHandshake(headers, start < 0 ? '' : url.slice(start), ip, secure);
+  }
+
+  get origin(): string | undefined {
+    return this.headers.origin;
+  }
+
+  get cookies(): Values {
+    return (this.parsedCookies ??= Object.assign(
+      Object.create(null) as Values,
+      parse(this.headers.cookie ?? '', { decode: unquote }),
+    ));
+  }
+
+  get query(): Values {
+    if (!this.parsedQuery) {
+      this.parsedQuery = Object.create(null) as Values;
+      for (const [name, value] of new URLSearchParams(this.search)) this.parsedQuery[name] ??= value;
+    }
+    return this.parsedQuery;
+  }
+
+  get token(): string | undefined {
+    const offered = listOf(this.headers['sec-websocket-protocol']).find((name) =>
+      name.startsWith(BEARER_PREFIX),
+    );
+    const candidates = [
+      offered && Buffer.from(offered.slice(BEARER_PREFIX.length), 'base64url').toString(),
+      /^bearer\s(.*)/i.exec(this.headers.authorization ?? '')?.[1]?.trim(),
+      this.search && this.query.token,
+    ];
+    return candidates.find(Boolean);
+  }
+
+  /** JSON.stringify passes over getters. */
+  toJSON(): Handshake {
+    const { headers, cookies, query, origin, ip, secure, token } = this;
+    return { headers, cookies, query, origin, ip, secure, token };
+  }
+}

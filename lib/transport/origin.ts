@@ -1,0 +1,55 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import { quote, type Log } from '../common/log.js';
+import { isThenable, within } from '../common/promises.js';
+import type { Settings } from '../options/settings.js';
+import { forwarded } from './handshake.js';
+
+/** Whether the page is on the host and port that the request was sent to. */
+function isOwn(origin: string, headers: IncomingHttpHeaders, proxies: number): boolean {
+  const host = forwarded(headers, 'host', proxies) ?? headers.host;
+  if (!host || !/^https?:\/\//i.test(origin) || !URL.canParse(origin)) return false;
+  const page = new URL(origin);
+  const port = forwarded(headers, 'port', proxies);
+  // With the page's scheme, a default port compares equal whether it is written or not.
+  const candidates = port === undefined ? [host] : [host, `${host}:${port}`];
+  return candidates.some((authority) => {
+    const server = `${page.protocol}//${authority}`;
+    return URL.canParse(server) && new URL(server).host === page.host;
+  });
+}
+
+/** Keeps another site's page from connecting with the user's cookies. */
+export class OriginPolicy {
+  constructor(
+    private readonly settings: Settings,
+    private readonly log: Log,
+  ) {}
+
+  /** Whether a page that is let in may also send cookies across origins. */
+  get allowsCredentials(): boolean {
+    return this.settings.allowedOrigins !== '*';
+  }
+
+  /** Never rejects: a function of the app's that fails, refuses. */
+  async allows(headers: IncomingHttpHeaders): Promise<boolean> {
+    const { allowedOrigins, trustProxy, limits } = this.settings;
+    const { origin } = headers;
+    if (origin === undefined || allowedOrigins === '*' || isOwn(origin, headers, trustProxy)) return true;
+    try {
+      const verdict = allowedOrigins(origin);
+      if (
+        (isThenable(verdict) ? await within(limits.handlerTimeoutMs, verdict, () => false) : verdict) === true
+      ) {
+        return true;
+      }
+    } catch (error) {
+      this.log.error('origin function', 'The allowedOrigins function failed', error);
+    }
+    this.log.warn(
+      'origin',
+      `Refused a page on ${quote(origin)}, as the request was for the host ${quote(headers.host ?? '')}. If the page is ` +
+        'yours, add its origin to allowedOrigins. If a proxy changed the host, have it pass the Host header, or set trustProxy.',
+    );
+    return false;
+  }
+}

@@ -1,0 +1,56 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { Server as TlsServer } from 'node:tls';
+
+/** Each returns whether it has taken the request. */
+export interface Taps {
+  upgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean;
+  request(request: IncomingMessage, response: ServerResponse): boolean;
+}
+
+/**
+ * With no `upgrade` listener, Node serves a request such as `Upgrade: h2c` as a plain one. Ours must not change
+ * that, so the request goes back to the server, without its wish to upgrade.
+ */
+function servePlainly(server: Server, request: IncomingMessage, socket: Socket, head: Buffer): void {
+  const lines = [`${request.method} ${request.url} HTTP/${request.httpVersion}`];
+  const { rawHeaders } = request;
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const name = rawHeaders[index]!;
+    if (name.toLowerCase() !== 'upgrade') lines.push(`${name}: ${rawHeaders[index + 1]}`);
+  }
+  socket.unshift(Buffer.concat([Buffer.from(`${lines.join('\r\n')}\r\n\r\n`, 'latin1'), head]));
+  server.emit(server instanceof TlsServer ? 'secureConnection' : 'connection', socket);
+}
+
+/**
+ * Takes our requests before any listener of the app's server sees them, and gives the function that undoes it.
+ * A listener would not do: Socket.IO, Nest's ws gateways and graphql-ws each destroy upgrades that are not theirs.
+ */
+export function tapServer(server: Server, taps: Taps): () => void {
+  const emit = server.emit.bind(server) as (event: string, ...args: unknown[]) => boolean;
+  const own = Object.getOwnPropertyDescriptor(server, 'emit');
+  let active = true;
+  const tapped = (event: string, ...args: unknown[]): boolean => {
+    const taken =
+      active &&
+      ((event === 'upgrade' && taps.upgrade(...(args as Parameters<Taps['upgrade']>))) ||
+        (event === 'request' && taps.request(...(args as Parameters<Taps['request']>))));
+    return taken || emit(event, ...args);
+  };
+  // Node emits `upgrade` only while it has a listener.
+  const onForeignUpgrade = (request: IncomingMessage, socket: Socket, head: Buffer): void => {
+    if (server.listenerCount('upgrade') === 1) servePlainly(server, request, socket, head);
+  };
+  server.emit = tapped;
+  server.on('upgrade', onForeignUpgrade);
+
+  return () => {
+    active = false;
+    server.off('upgrade', onForeignUpgrade);
+    // Somebody who wrapped it after us still calls ours, which now passes everything on.
+    if (server.emit !== tapped) return;
+    if (own) Object.defineProperty(server, 'emit', own);
+    else Reflect.deleteProperty(server, 'emit');
+  };
+}

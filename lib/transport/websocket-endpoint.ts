@@ -1,0 +1,73 @@
+import { EventEmitter } from 'node:events';
+import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import { WsAdapter } from '@nestjs/platform-ws';
+import type { ServerOptions, WebSocket, WebSocketServer } from 'ws';
+import { noop } from '../common/promises.js';
+import { Batch, type Framing } from '../connections/batch.js';
+import type { ClientConnection } from '../connections/client-connection.js';
+import type { Handshake } from '../connections/handshake.js';
+import type { Link } from '../connections/link.js';
+import type { Sessions } from '../lifecycle/sessions.js';
+import { RequestHandshake } from './handshake.js';
+import type { OriginPolicy } from './origin.js';
+import { WebSocketLink } from './websocket-link.js';
+
+/** ws keeps the limit in 32 bits, where 0 means none. */
+const MAX_PAYLOAD = 2 ** 31 - 1;
+
+/** A protocol that is spoken over WebSockets. */
+export interface Dialect {
+  readonly subprotocol: string;
+  readonly framing: Framing;
+  /** `negotiated` says whether the client offered the subprotocol. */
+  connect(link: Link, handshake: Handshake, negotiated: boolean): ClientConnection;
+}
+
+function refuse(socket: Socket, status: number, message: string): void {
+  const head = [
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
+    'Connection: close',
+    'Content-Type: text/plain',
+    `Content-Length: ${message.length}`,
+  ];
+  socket.end(`${head.join('\r\n')}\r\n\r\n${message}`, () => socket.destroy());
+}
+
+/** Turns the upgrades on one path into connections. */
+export class WebSocketEndpoint {
+  private readonly server: WebSocketServer;
+  private readonly empty: Batch;
+
+  constructor(
+    private readonly dialect: Dialect,
+    private readonly sessions: Sessions,
+    private readonly origins: OriginPolicy,
+  ) {
+    const { maxMessageBytes } = sessions.settings.limits;
+    const options: ServerOptions = {
+      maxPayload: maxMessageBytes > MAX_PAYLOAD ? 0 : maxMessageBytes,
+      perMessageDeflate: false,
+      clientTracking: false,
+      autoPong: false,
+      handleProtocols: (offered) => offered.has(dialect.subprotocol) && dialect.subprotocol,
+    };
+    // An adapter on the app's own server would destroy the upgrades of the app's other gateways.
+    this.server = new WsAdapter(new EventEmitter()).create(0, { ...options, path: '/' }) as WebSocketServer;
+    this.empty = Batch.empty(dialect.framing);
+  }
+
+  async upgrade(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
+    socket.on('error', noop);
+    const allowed = await this.origins.allows(request.headers);
+    if (!allowed) return refuse(socket, 403, 'This origin is not in allowedOrigins');
+    if (!this.sessions.hasRoom) return refuse(socket, 503, 'This instance takes no more connections');
+    const handshake = RequestHandshake.from(request, this.sessions.settings.trustProxy);
+    // The upgrade comes before authentication, since a browser can read a close code but not an HTTP status.
+    this.server.handleUpgrade(request, socket, head, (ws: WebSocket) => {
+      socket.off('error', noop);
+      const link = new WebSocketLink(ws, socket, this.empty);
+      this.sessions.accept(this.dialect.connect(link, handshake, ws.protocol !== ''));
+    });
+  }
+}

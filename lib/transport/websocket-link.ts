@@ -1,0 +1,103 @@
+import type { Socket } from 'node:net';
+import type { WebSocket } from 'ws';
+import type { Batch } from '../connections/batch.js';
+import type { Link, LinkListener } from '../connections/link.js';
+import * as Close from '../protocol/close-codes.js';
+
+const MAX_REASON_BYTES = 123;
+/** Pongs are not owed to a client that leaves this much unread. */
+const MAX_UNREAD_FOR_PONG = 64 * 1024;
+
+/** The close code that ws has sent for each of its errors. Any other is a protocol error. */
+const ERROR_CODES = new Map([
+  ['WS_ERR_UNSUPPORTED_MESSAGE_LENGTH', Close.MESSAGE_TOO_BIG],
+  ['WS_ERR_UNSUPPORTED_DATA_PAYLOAD_LENGTH', Close.MESSAGE_TOO_BIG],
+  ['WS_ERR_INVALID_UTF8', Close.INVALID_TEXT],
+  ['WS_ERR_TOO_MANY_BUFFERED_PARTS', Close.TOO_FRAGMENTED],
+]);
+
+const LISTENER = Symbol('listener');
+type Attended = WebSocket & { [LISTENER]: LinkListener };
+
+// All sockets share these functions, and find their connection through `this`.
+
+function onMessage(this: Attended, data: Buffer, isBinary: boolean): void {
+  this[LISTENER].onMessage(isBinary ? undefined : data.toString(), data.length);
+}
+
+function onPing(this: Attended, data: Buffer): void {
+  if (this[LISTENER].onSignal() && this.bufferedAmount < MAX_UNREAD_FOR_PONG) this.pong(data);
+}
+
+function onPong(this: Attended): void {
+  this[LISTENER].onSignal();
+}
+
+function onError(this: Attended, error: NodeJS.ErrnoException): void {
+  this[LISTENER].onError(error, ERROR_CODES.get(error.code ?? '') ?? Close.PROTOCOL_ERROR);
+}
+
+function onClose(this: Attended, code: number, reason: Buffer): void {
+  this[LISTENER].onClose(code, reason.toString());
+}
+
+/** Cuts between two characters, as a close frame with broken text is a protocol error. */
+function shorten(reason: string): string {
+  const { read } = new TextEncoder().encodeInto(reason, new Uint8Array(MAX_REASON_BYTES));
+  return reason.slice(0, read);
+}
+
+export class WebSocketLink implements Link {
+  constructor(
+    private readonly ws: WebSocket,
+    private readonly socket: Socket,
+    readonly empty: Batch,
+  ) {}
+
+  get bufferedBytes(): number {
+    return this.socket.writableLength;
+  }
+
+  get bytesRead(): number {
+    return this.socket.bytesRead;
+  }
+
+  listen(listener: LinkListener): void {
+    const ws = Object.assign(this.ws, { [LISTENER]: listener }) as NodeJS.EventEmitter;
+    ws.on('message', onMessage)
+      .on('ping', onPing)
+      .on('pong', onPong)
+      .on('error', onError)
+      .on('close', onClose);
+  }
+
+  /** With no compression, ws queues nothing of its own, so this cannot cut into one of its frames. */
+  write(frame: Buffer): void {
+    if (this.ws.readyState === this.ws.OPEN) this.socket.write(frame);
+  }
+
+  probe(): void {
+    this.ws.ping();
+  }
+
+  pause(): void {
+    this.ws.pause();
+  }
+
+  resume(): void {
+    this.ws.resume();
+  }
+
+  close(code: number, reason: string): void {
+    this.ws.resume();
+    this.ws.close(code, shorten(reason));
+    if (code !== Close.FLOODING) return;
+    // The rest of a flood is thrown away unparsed. A reset instead could lose the close frame.
+    this.socket.removeAllListeners('data');
+    this.socket.end().resume();
+  }
+
+  terminate(): void {
+    this.ws.terminate();
+  }
+}
