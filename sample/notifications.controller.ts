@@ -1,0 +1,16 @@
+import { Body, Controller, HttpCode, Post, ValidationPipe } from '@nestjs/common';
+import { RealtimeService } from 'nestjs-realtime';
+import type { Chat } from './contract.js';
+import { NotificationDto } from './dtos.js';
+
+/** A plain HTTP route that reaches every tab of a user, on any instance. A real app would guard it. */
+@Controller('notifications')
+export class NotificationsController {
+  constructor(private readonly realtime: RealtimeService<Chat>) {}
+
+  @Post()
+  @HttpCode(204)
+  notify(@Body(new ValidationPipe()) { to, text }: NotificationDto): Promise<void> {
+    return this.realtime.user(to).send('notification', { text });
+  }
+}

@@ -1,0 +1,89 @@
+import { Room } from './room.js';
+import { $, showFieldError, showToast } from './view.js';
+
+// For each tab, so that two tabs can be two people.
+let me = sessionStorage.getItem('name');
+let room;
+let count = 0;
+
+const dispatcher = new NestRealtime.Dispatcher('/websocket', { token: () => me });
+
+function showCount(latest) {
+  // Two instances can announce their counts out of order.
+  count = Math.max(count, latest);
+  $('count').textContent = count.toLocaleString();
+}
+
+function loadStatus() {
+  count = 0;
+  dispatcher.trigger('chat.status', undefined, ({ instance, messageCount }) => {
+    $('instance').textContent = ` to instance ${instance}`;
+    showCount(messageCount);
+  });
+}
+
+function render() {
+  room?.close();
+  $('sign-in').hidden = Boolean(me);
+  $('chat').hidden = !me;
+  if (!me) return $('name').focus();
+
+  room = new Room(dispatcher, location.hash.slice(1) || 'lobby', me);
+  for (const link of document.querySelectorAll('nav a')) {
+    link.ariaCurrent = link.hash === `#${room.name}` ? 'page' : null;
+  }
+  $('messages').replaceChildren();
+  $('notice').textContent = '';
+  $('composer').hidden = false;
+  $('text').placeholder = `Message #${room.name}`;
+  $('text').focus();
+  showFieldError('text');
+  void room.open();
+}
+
+function setName(name) {
+  me = name;
+  sessionStorage.setItem('name', name);
+  render();
+}
+
+dispatcher.on('state', (state) => {
+  $('state').textContent = $('connection').className = state;
+  $('instance').textContent = '';
+});
+dispatcher.on('open', loadStatus);
+dispatcher.on('gap', loadStatus);
+dispatcher.on('error', (error) => console.warn(error.message));
+dispatcher.bind('chat.counted', showCount);
+dispatcher.bind('notification', ({ text }) => showToast(text));
+
+$('sign-in').addEventListener('submit', (event) => {
+  event.preventDefault();
+  dispatcher.call('chat.sign_in', { name: $('name').value }).then(
+    ({ name }) => setName(name),
+    (error) => showFieldError('name', error),
+  );
+});
+
+$('composer').addEventListener('submit', (event) => {
+  event.preventDefault();
+  const text = $('text').value;
+  $('text').value = '';
+  $('scroller').scrollTop = 0;
+  room.post(text).catch((error) => {
+    $('text').value ||= text;
+    showFieldError('text', error);
+  });
+});
+
+$('name').addEventListener('input', () => showFieldError('name'));
+$('text').addEventListener('input', () => {
+  showFieldError('text');
+  room.typed();
+});
+$('rename').addEventListener('click', () => setName(''));
+addEventListener('hashchange', render);
+// No need to sit out the backoff when the network is back.
+addEventListener('online', () => dispatcher.connect());
+
+render();
