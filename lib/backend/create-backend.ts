@@ -1,7 +1,8 @@
 import type { Log } from '../common/log.js';
 import type { Backend } from './backend.js';
 import { MemoryBackend } from './memory/memory-backend.js';
-import { isBlank, type RedisSetting } from './redis/redis-setting.js';
+import { RedisBackend } from './redis/redis-backend.js';
+import { isBlank, resolveSetting, type RedisSetting } from './redis/redis-setting.js';
 
 export interface BackendOptions {
   redis: RedisSetting | undefined;
@@ -9,7 +10,6 @@ export interface BackendOptions {
 }
 
 /** Opens nothing until `start`. */
-export function createBackend({ redis }: BackendOptions, log: Log): Backend {
-  if (isBlank(redis)) return new MemoryBackend(log);
-  throw new Error('The Redis backend is not written yet');
+export function createBackend({ redis, prefix }: BackendOptions, log: Log): Backend {
+  return isBlank(redis) ? new MemoryBackend(log) : new RedisBackend(resolveSetting(redis), prefix, log);
 }

@@ -28,15 +28,15 @@ interface ClusterClient {
 const CHOICES = 'Pass a URL such as redis://localhost:6379, ioredis options, or an ioredis Redis or Cluster';
 
 /**
- * What is wrong with the value and how to fix it, worded to follow the option's name (`redis has no valid host.
- * Write …`). It never repeats the value. Undefined and blank text are fine: they stand for memory.
+ * What is wrong with the value and how to fix it. It never repeats the value, which may hold a password.
+ * Undefined and blank text are fine: they stand for memory.
  */
 export function checkRedisSetting(value: unknown): string | undefined {
   try {
     if (!isBlank(value)) resolveSetting(value);
     return undefined;
   } catch (error) {
-    return (error as Error).message;
+    return `the value ${(error as Error).message}.`;
   }
 }
 

@@ -1,0 +1,122 @@
+import type { RedisOptions } from 'ioredis';
+import { failure, reasonOf } from './failures.js';
+import { Link } from './link.js';
+import { announcedNode, nodeOf, type RedisNode, type Topology } from './topology.js';
+
+const SLOTS = 16_384;
+const NODES_ASKED = 3;
+
+type Endpoint = [host: string | null, port: number];
+type SlotRange = [from: number, to: number, primary: Endpoint, ...replicas: Endpoint[]];
+
+export interface Redirect {
+  /** Whether it holds for this one command, as the slot is still on its way. */
+  asking: boolean;
+  node: RedisNode;
+}
+
+/** The CRC-16 of the hash tag, which every name of ours has, in ASCII. */
+export function slotOf(name: string): number {
+  let crc = 0;
+  for (let index = name.indexOf('{') + 1; index < name.length && name[index] !== '}'; index++) {
+    crc ^= name.charCodeAt(index) << 8;
+    for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff;
+  }
+  return crc % SLOTS;
+}
+
+/**
+ * Which primary has each slot. ioredis' own Cluster is not used, since it resends commands after a lost
+ * connection and lets redirected ones be overtaken.
+ */
+export class ClusterMap implements Topology {
+  readonly description: string;
+  private readonly seeds: RedisNode[];
+  private readonly asking = new Set<Link>();
+  private owners: RedisNode[] = [];
+  private members: RedisNode[] = [];
+
+  constructor(
+    private readonly options: RedisOptions,
+    seeds: RedisOptions[],
+  ) {
+    this.seeds = distinct(seeds.map((seed) => nodeOf({ ...options, ...seed })));
+    this.description = `the Redis Cluster at ${this.seeds.map(({ id }) => id).join(', ')}`;
+  }
+
+  /** Asks a few nodes at once, so that a silent one costs no time. The next refresh asks others. */
+  async refresh(): Promise<void> {
+    const candidates = distinct([...this.seeds, ...this.members]);
+    const picks = Array.from({ length: NODES_ASKED }, () =>
+      candidates.splice(Math.random() * candidates.length, 1),
+    );
+    try {
+      const [asked, ranges] = await Promise.any(picks.flat().map((node) => this.ask(node)));
+      this.adopt(asked, ranges);
+    } catch (error) {
+      throw failure(reasonOf(error));
+    } finally {
+      this.close();
+    }
+  }
+
+  locate(name: string): RedisNode {
+    return this.owners[slotOf(name)]!;
+  }
+
+  primaryIds(): Set<string> {
+    return new Set(Array.from(new Set(this.owners), ({ id }) => id));
+  }
+
+  /** Where an error sends its command, if it does. A lasting move is remembered. */
+  redirect(error: unknown, from: RedisNode): Redirect | undefined {
+    const [, kind, slot, host, port] = /^(MOVED|ASK) (\d+) (.*):(\d+)$/.exec(reasonOf(error)) ?? [];
+    if (!kind) return undefined;
+    const node = this.nodeAt([host!, Number(port)], from);
+    if (kind === 'MOVED') this.owners[Number(slot)] = node;
+    return { asking: kind === 'ASK', node };
+  }
+
+  close(): void {
+    for (const link of this.asking) link.fail('No longer needed');
+    this.asking.clear();
+  }
+
+  private async ask(node: RedisNode): Promise<[RedisNode, SlotRange[]]> {
+    const link = new Link(node.options);
+    this.asking.add(link);
+    const [info, ranges] = await Promise.all([
+      link.send('cluster', ['info']),
+      link.send('cluster', ['slots']),
+    ]);
+    // A node that is cut off from the others has an old map.
+    if (!(info as string).includes('cluster_state:ok')) throw failure('CLUSTERDOWN The cluster is down');
+    return [node, ranges as SlotRange[]];
+  }
+
+  private adopt(asked: RedisNode, ranges: SlotRange[]): void {
+    // A slot with no owner goes to any node, which refuses its commands.
+    const owners = Array.from({ length: SLOTS }, () => asked);
+    const members = new Map<string, RedisNode>();
+    for (const [from, to, ...endpoints] of ranges) {
+      const nodes = endpoints.map((endpoint) => this.nodeAt(endpoint, asked));
+      for (const node of nodes) if (!members.has(node.id)) members.set(node.id, node);
+      owners.fill(members.get(nodes[0]!.id)!, from, to + 1);
+    }
+    this.owners = owners;
+    this.members = [...members.values()];
+  }
+
+  /** A node with no host of its own is on that of the node that names it. */
+  private nodeAt([host, port]: Endpoint, from: RedisNode): RedisNode {
+    return announcedNode(
+      this.options,
+      host && host !== '?' ? host : (from.options.host ?? 'localhost'),
+      port,
+    );
+  }
+}
+
+function distinct(nodes: RedisNode[]): RedisNode[] {
+  return nodes.filter((node, index) => nodes.findIndex(({ id }) => id === node.id) === index);
+}

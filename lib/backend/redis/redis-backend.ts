@@ -1,0 +1,215 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Log } from '../../common/log.js';
+import { noop, within } from '../../common/promises.js';
+import type { Backend, BackendObserver } from '../backend.js';
+import { randomId } from '../random-id.js';
+import type { Context } from './context.js';
+import { adviceFor, explain, failure, reasonOf } from './failures.js';
+import { Health } from './health.js';
+import { Heartbeat } from './heartbeat.js';
+import { Lease } from './lease.js';
+import { eventHeader } from './messages.js';
+import { Names } from './names.js';
+import { Nodes } from './nodes.js';
+import { RedisClaims } from './redis-claims.js';
+import { RedisHistory } from './redis-history.js';
+import { RedisInstances } from './redis-instances.js';
+import { RedisPresence } from './redis-presence.js';
+import type { Target } from './redis-setting.js';
+import { RedisStores } from './redis-stores.js';
+import { RedisTopics } from './redis-topics.js';
+import { RedisUsers } from './redis-users.js';
+import { Subscriptions } from './subscriptions.js';
+
+const BOOT_MS = 9800;
+const BEAT_MS = 1000;
+const FIRST_RETRY_MS = 25;
+const LONGEST_RETRY_MS = 500;
+const CLOSE_MS = 4000;
+
+/** Puts the parts together, and brings them back in the right order after a fault. */
+export class RedisBackend implements Backend {
+  readonly kind = 'redis';
+  readonly instanceId = randomId();
+
+  readonly topics: RedisTopics;
+  readonly history: RedisHistory;
+  readonly presence: RedisPresence;
+  readonly users: RedisUsers;
+  readonly instances: RedisInstances;
+  readonly stores: RedisStores;
+  readonly claims: RedisClaims;
+
+  private readonly context: Context;
+  private readonly lease: Lease;
+  private readonly heartbeat: Heartbeat;
+  private observer: BackendObserver | undefined;
+  private missedRevocations = false;
+  private sweeping = false;
+  private closing: Promise<void> | undefined;
+
+  constructor(
+    private readonly target: Target,
+    prefix: string,
+    log: Log,
+  ) {
+    const { instanceId } = this;
+    const health = new Health(log);
+    const nodes = new Nodes(target, health);
+    const subscriptions = new Subscriptions(nodes, health, log, eventHeader(instanceId));
+    const names = new Names(prefix, target.options.db ?? 0);
+    const context = (this.context = { instanceId, names, nodes, subscriptions, health, log });
+    this.lease = new Lease(context);
+    this.heartbeat = new Heartbeat(context, this.lease);
+    this.topics = new RedisTopics(context);
+    this.history = new RedisHistory(context);
+    this.presence = new RedisPresence(context, this.lease);
+    this.users = new RedisUsers(context, this.lease);
+    this.instances = new RedisInstances(context, this.heartbeat);
+    this.stores = new RedisStores(context);
+    this.claims = new RedisClaims(context);
+  }
+
+  get epoch(): string {
+    return this.heartbeat.epoch;
+  }
+
+  get up(): boolean {
+    return this.context.health.up;
+  }
+
+  async start(observer: BackendObserver): Promise<void> {
+    const { nodes, health, log } = this.context;
+    try {
+      await this.boot();
+    } catch (error) {
+      this.closing ??= Promise.resolve();
+      nodes.close();
+      throw new Error(`Could not connect to ${nodes.topology.description}: ${explain(error)}`, {
+        cause: error,
+      });
+    }
+    if (this.target.options.keyPrefix) {
+      log.once(
+        "The Redis client's keyPrefix does not apply to realtime keys. To keep apps apart, set the prefix option.",
+      );
+    }
+    this.observer = observer;
+    health.report(nodes.topology.description);
+    void this.supervise();
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.shutDown());
+  }
+
+  private async boot(): Promise<void> {
+    let cause: unknown = failure('Redis gave no answer in time');
+    const connect = async (): Promise<void> => {
+      for (let attempt = 0; !this.up; attempt++) {
+        try {
+          await this.restore();
+        } catch (error) {
+          cause = error;
+          if (this.closing || adviceFor(reasonOf(error))?.final) throw error;
+          await sleep(retryDelay(attempt), undefined, { ref: false });
+        }
+      }
+    };
+    await within(BOOT_MS, connect(), () => {
+      throw cause;
+    });
+  }
+
+  private async supervise(): Promise<void> {
+    const { health } = this.context;
+    for (let attempt = 0; ; attempt = this.up ? 0 : attempt + 1) {
+      await new Promise<void>((resolve) => {
+        const timer = setTimeout(resolve, this.up ? BEAT_MS : retryDelay(attempt)).unref();
+        health.onDown = () => {
+          clearTimeout(timer);
+          resolve();
+        };
+      });
+      if (this.closing) return;
+      try {
+        await (health.check() ? this.beat() : this.restore());
+      } catch (error) {
+        health.fault(error);
+      }
+    }
+  }
+
+  private async beat(): Promise<void> {
+    const expired = await this.heartbeat.beat();
+    void this.claims.flush();
+    if (this.sweeping) return;
+    this.sweeping = true;
+    // Apart from the beats, so that a long sweep cannot cost this instance its own lease. A failed one is found again.
+    void Promise.allSettled(expired.map((holder) => this.lease.sweep(holder, this.presence.evict))).then(
+      () => (this.sweeping = false),
+    );
+  }
+
+  /**
+   * The log is read last, once this instance is subscribed and live: any later revocation then reaches it, and is
+   * waited for. If a fault comes in between, it stays down and the caller tries again.
+   */
+  private async restore(): Promise<void> {
+    const { nodes, subscriptions, health } = this.context;
+    await nodes.refresh();
+    if (this.lease.holder) await this.heartbeat.beat(true);
+    const { faults } = health;
+    await subscriptions.restore();
+    if (this.lease.doubtful) await this.rewrite();
+    await Promise.all([this.stores.restore(), this.claims.flush(), this.heartbeat.beat()]);
+    const complete = await this.instances.catchUp();
+    if (subscriptions.lost && !complete) this.missedRevocations = true;
+    if (this.closing) throw failure('The backend is closed');
+    if (faults === health.faults) this.resume();
+  }
+
+  private async rewrite(): Promise<void> {
+    if (this.closing) throw failure('The backend is closed');
+    await this.heartbeat.takeLease();
+    try {
+      await Promise.all([this.users.rewrite(), this.presence.rewrite()]);
+      await this.lease.sweepFormer(this.presence.evict);
+    } catch (error) {
+      this.lease.doubt(this.lease.holder, error);
+      throw error;
+    }
+  }
+
+  private resume(): void {
+    const { subscriptions, health, log } = this.context;
+    const damage = { messages: subscriptions.lost, revocations: this.missedRevocations };
+    subscriptions.lost = this.missedRevocations = false;
+    health.heal();
+    try {
+      this.observer?.restored(damage);
+    } catch (error) {
+      log.error('redis.observer', 'Could not recover from an outage', error);
+    }
+    subscriptions.release();
+  }
+
+  private async shutDown(): Promise<void> {
+    const { nodes, health } = this.context;
+    health.report(undefined);
+    const finish = async (): Promise<void> => {
+      await Promise.all([nodes.drained(), this.claims.flush()]);
+      await Promise.all([this.heartbeat.stopServing(), this.lease.end(this.presence.evict)]);
+      await nodes.drained();
+    };
+    await within(CLOSE_MS, finish().catch(noop), noop);
+    this.topics.close();
+    nodes.close();
+    health.fault(undefined);
+  }
+}
+
+/** With jitter, so that instances do not all return at the same moment. */
+function retryDelay(attempt: number): number {
+  return Math.min(FIRST_RETRY_MS * 2 ** attempt, LONGEST_RETRY_MS) * (0.5 + Math.random() / 2);
+}

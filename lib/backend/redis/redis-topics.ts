@@ -1,0 +1,99 @@
+import { quote } from '../../common/log.js';
+import type { Delivery, Message, PatternReceiver, Receiver, Topic, Topics } from '../backend.js';
+import { Receivers, type PatternListener } from '../receivers.js';
+import type { Context } from './context.js';
+import { eventHeader, readDelivery, writeBody } from './messages.js';
+
+export class RedisTopics implements Topics {
+  private readonly receivers: Receivers;
+  private readonly listeners = new Map<string, Set<PatternListener>>();
+  private readonly header: string;
+  private closed = false;
+
+  constructor(private readonly context: Context) {
+    this.receivers = new Receivers(context.log);
+    this.header = eventHeader(context.instanceId);
+  }
+
+  publish(topic: Topic, message: Message): Promise<void> {
+    const { nodes, names } = this.context;
+    // Sent first, so that what a receiver publishes in turn follows it.
+    const sent = nodes.publish(names.topic(topic), this.header + writeBody(message));
+    this.receivers.publish(topic, message);
+    return sent;
+  }
+
+  subscribe(topic: Topic, receiver: Receiver): Promise<void> {
+    const { subscriptions, names } = this.context;
+    this.receivers.set(topic, receiver);
+    this.holdProcess();
+    return subscriptions.add(names.topic(topic), (text, name) =>
+      this.receivers.deliver(topic, this.read(text, name)),
+    );
+  }
+
+  unsubscribe(topic: Topic): void {
+    this.receivers.delete(topic);
+    this.holdProcess();
+    this.context.subscriptions.remove(this.context.names.topic(topic));
+  }
+
+  async subscribePattern(literals: readonly string[], receiver: PatternReceiver): Promise<() => void> {
+    const { subscriptions, names, nodes } = this.context;
+    if (nodes.cluster) {
+      throw new Error(
+        'Redis Cluster cannot listen to a pattern, as its pub/sub is sharded. Listen to each channel by name.',
+      );
+    }
+    const glob = names.channelGlob(literals);
+    const listener = { literals, receiver };
+    const listeners = this.listeners.get(glob) ?? new Set();
+    this.listeners.set(glob, listeners.add(listener));
+    this.receivers.patterns.add(listener);
+    this.holdProcess();
+
+    const stop = (): void => {
+      this.receivers.patterns.delete(listener);
+      this.holdProcess();
+      if (!listeners.delete(listener) || listeners.size > 0) return;
+      this.listeners.delete(glob);
+      subscriptions.remove(glob, true);
+    };
+    try {
+      await subscriptions.add(glob, (text, topic) => this.offer(listeners, text, topic), true);
+      return stop;
+    } catch (error) {
+      stop();
+      throw error;
+    }
+  }
+
+  close(): void {
+    this.closed = true;
+    this.holdProcess();
+  }
+
+  private offer(listeners: Set<PatternListener>, text: string, topic: string): void {
+    const delivery = this.read(text, topic);
+    if (delivery.kind !== 'event') return;
+    const channel = this.context.names.channelOf(topic);
+    for (const listener of listeners) this.receivers.offer(listener, channel, delivery);
+  }
+
+  private read(text: string, topic: string): Delivery {
+    const delivery = readDelivery(text);
+    if (delivery.kind === 'unreadable') logUnreadable(this.context, topic);
+    return delivery;
+  }
+
+  private holdProcess(): void {
+    this.context.subscriptions.holdProcess(!this.closed && !this.receivers.empty);
+  }
+}
+
+export function logUnreadable({ log }: Context, place: string): void {
+  log.warn(
+    'redis.unreadable',
+    `A message in ${quote(place)} is not of format 1. If another program uses this prefix, give each its own.`,
+  );
+}
