@@ -14,6 +14,8 @@ export default {
   transform: { '\\.ts$': ['@swc/jest', swcOptions] },
   testResultsProcessor: '<rootDir>/scripts/lib/test-summary.js',
   moduleNameMapper: {
+    // Fastify's middie requires a version that is ESM alone, which jest cannot do on Node 20. Express' one serves it.
+    '^path-to-regexp$': '<rootDir>/node_modules/path-to-regexp',
     '^nestjs-realtime$': '<rootDir>/lib/index.ts',
     '^nestjs-realtime/(client|testing)$': '<rootDir>/lib/$1/index.ts',
     '^(\\.{1,2}/.*)\\.js$': '$1',

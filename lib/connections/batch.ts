@@ -16,8 +16,8 @@ export class Batch {
 
   private constructor(
     private readonly framing: Framing,
-    private readonly previous: Batch | undefined,
-    private readonly event: Outgoing | undefined,
+    readonly previous: Batch | undefined,
+    readonly event: Outgoing | undefined,
     readonly bytes: number,
     readonly length: number,
   ) {}
@@ -33,17 +33,17 @@ export class Batch {
   }
 
   frame(): Buffer {
-    return (this.framed ??= this.framing(Batch.textsOf(this), this.bytes));
+    return (this.framed ??= this.framing(textsOf(this), this.bytes));
   }
 
   /** Lets go of the batches that grew from this one. */
   forget(): void {
     this.next = undefined;
   }
+}
 
-  private static textsOf(last: Batch): string[] {
-    const texts: string[] = [];
-    for (let batch = last; batch.event; batch = batch.previous!) texts.push(batch.event.text);
-    return texts.reverse();
-  }
+function textsOf(last: Batch): string[] {
+  const texts: string[] = [];
+  for (let batch = last; batch.event; batch = batch.previous!) texts.push(batch.event.text);
+  return texts.reverse();
 }

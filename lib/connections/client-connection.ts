@@ -28,11 +28,14 @@ export interface Outlet {
   deliver(event: Outgoing): void;
 }
 
+/** Of a shutdown: `draining` takes no new connections, `stopping` no new events, and `stopped` runs none that wait. */
+export type Phase = 'serving' | 'draining' | 'stopping' | 'stopped';
+
 /** What a connection needs from the instance that holds it. */
 export interface ConnectionHost extends Collector {
   readonly settings: Settings;
   readonly flusher: Flusher;
-  readonly phase: 'serving' | 'draining' | 'stopping';
+  readonly phase: Phase;
   nextId(): string;
   identify(connection: ClientConnection, identity: Identity | null): Promise<void>;
   onError(connection: ClientConnection, error: Error): void;

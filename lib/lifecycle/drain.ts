@@ -44,8 +44,7 @@ export async function drain(sessions: Sessions, runner: Runner, log: Log): Promi
       log.warn('drain', `Handlers or hooks were still running near the end of drainMs (${drainMs} ms)`);
     }
   }
-  sessions.phase = 'stopping';
-  for (const connection of [...sessions.linked, ...sessions.ending.keys()]) connection.inbox.clear();
+  sessions.phase = 'stopped';
   runner.stop();
   for (const connection of sessions.linked) sendAway(connection);
   await finishes(hooksDone(), remainingMs());

@@ -15,6 +15,8 @@ const MAX_PARSED_BYTES = 2048;
 /** JSON.stringify recurses, and would overflow the stack on what a far higher limit lets in. */
 const MAX_SHELVED_DEPTH = 1000;
 
+const SHUTTING_DOWN = 'The server is shutting down';
+
 export interface Routing {
   readonly sessions: ConnectionHost;
   readonly router: Router;
@@ -57,7 +59,8 @@ export abstract class RoutedConnection<Event extends Request> extends ClientConn
   run(item: Queued): void {
     const event = (item instanceof Shelved ? item.restore() : item) as Event;
     try {
-      this.route(event);
+      if (this.host.phase === 'stopped') this.refuse(event, 'unavailable', SHUTTING_DOWN);
+      else this.route(event);
     } catch (error) {
       if (!(error instanceof RealtimeException)) throw error;
       this.refuse(event, error.code, error.message);
@@ -71,7 +74,7 @@ export abstract class RoutedConnection<Event extends Request> extends ClientConn
     } else if (isDeeperThan(maxDepth, event.data)) {
       this.refuse(event, 'too_deep', `A payload may nest at most ${maxDepth} levels deep`);
     } else if (this.host.phase === 'stopping') {
-      this.refuse(event, 'unavailable', 'The server is shutting down');
+      this.refuse(event, 'unavailable', SHUTTING_DOWN);
     } else {
       const shelve = event.bytes > MAX_PARSED_BYTES && this.inbox.busy && maxDepth <= MAX_SHELVED_DEPTH;
       this.inbox.add(shelve ? new Shelved(event) : event);

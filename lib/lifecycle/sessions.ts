@@ -3,7 +3,7 @@ import type { Backend } from '../backend/backend.js';
 import type { Channels } from '../channels/channels.js';
 import type { Log } from '../common/log.js';
 import { invalid } from '../common/values.js';
-import type { ClientConnection, ConnectionHost } from '../connections/client-connection.js';
+import type { ClientConnection, ConnectionHost, Phase } from '../connections/client-connection.js';
 import type { CloseOptions } from '../connections/connection.js';
 import type { Directory } from '../connections/directory.js';
 import { Heartbeat } from '../connections/heartbeat.js';
@@ -50,8 +50,7 @@ export class Sessions implements ConnectionHost {
   readonly linked = new Set<ClientConnection>();
   /** Connections that have ended, until their hooks are done. */
   readonly ending = new Map<ClientConnection, Ending>();
-  /** `draining` takes no new connections, and `stopping` no new events either. */
-  phase: 'serving' | 'draining' | 'stopping' = 'serving';
+  phase: Phase = 'serving';
   /** For each connection whose user is not known yet, the users that were disconnected meanwhile. */
   private readonly authenticating = new Map<ClientConnection, Map<string, CloseOptions> | undefined>();
   private readonly unaccepted = new Set<ClientConnection>();
