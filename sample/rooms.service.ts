@@ -10,7 +10,7 @@ export class RoomsService {
     if (!userId) throw new RealtimeException('unauthorized', 'Pick a name first.');
     if (!room || !ROOMS.includes(room)) throw new RealtimeException('not_found', 'There is no such room.');
     if (room === 'staff' && userId !== 'admin') {
-      throw new RealtimeException('forbidden', 'This room is private. Only the name “admin” gets in.');
+      throw new RealtimeException('forbidden', 'This room is private. Only “admin” gets in.');
     }
     return true;
   }

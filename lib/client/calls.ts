@@ -98,7 +98,7 @@ export function createCalls(link: Link, defaultTimeoutMs = 30_000): Calls {
     answer: (reply) => pending.get(reply.id)?.[0](reply),
     sync() {
       // A copy, as failure callbacks may start and abort calls.
-      for (const id of [...pending.keys()]) pending.get(id)?.[1]();
+      for (const id of Array.from(pending.keys())) pending.get(id)?.[1]();
     },
   };
 }

@@ -2,7 +2,7 @@ import type { MemberInfo, Untyped } from '../protocol/contract.js';
 import type { Member, Position } from '../protocol/wire.js';
 import { failure, type OnReply } from './calls.js';
 import { Endpoint, type Send } from './endpoint.js';
-import { Listeners, notify } from './listeners.js';
+import { createListeners, notify } from './listeners.js';
 import { yieldToAwaiters } from './platform.js';
 import { errorFrom } from './realtime-error.js';
 import type { Handle, Subscription } from './subscription.js';
@@ -17,10 +17,10 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
    * `RealtimeError` if the server refuses, or if the handle or the dispatcher stops first.
    */
   declare readonly ready: Promise<unknown>;
-  #subscription: Subscription;
-  readonly #handle: Handle;
+  declare private subscription: Subscription;
+  declare private readonly leave: () => void;
 
-  /** Not for apps: use `dispatcher.subscribe`. */
+  /** @internal */
   constructor(
     name: string,
     subscription: Subscription,
@@ -29,8 +29,8 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
     onSuccess?: Listener,
     onFailure?: Listener,
   ) {
-    const bindings = new Listeners();
-    const listeners = new Listeners();
+    const bindings = createListeners();
+    const listeners = createListeners();
     const active = (): boolean => subscription.handles.has(handle);
     let settle: OnReply | undefined;
     let seen: unknown;
@@ -61,8 +61,13 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
       listeners,
     );
     this.name = name;
-    this.#subscription = subscription;
-    this.#handle = handle;
+    this.subscription = subscription;
+    this.leave = () => {
+      subscription.leave(handle);
+      // A copy, so that `position` stays at the last event that this handle saw.
+      this.subscription = { ...this.subscription, members: [] };
+      settle?.(failure('aborted', 'Unsubscribed'));
+    };
     this.ready = new Promise((resolve, reject) => {
       settle = ({ success, data }) => {
         settle = undefined;
@@ -85,19 +90,16 @@ export class Channel<Contract = Untyped> extends Endpoint<Contract, ChannelEvent
 
   /** Where it is in the channel's history, if there is one. Keep it for `subscribe(name, { since })`. */
   get position(): Position | undefined {
-    return this.#subscription.position;
+    return this.subscription.position;
   }
 
   /** Who is on a channel with presence. Every change makes a new array. */
   get members(): Member<MemberInfo<Contract>>[] {
-    return this.#subscription.members as Member<MemberInfo<Contract>>[];
+    return this.subscription.members as Member<MemberInfo<Contract>>[];
   }
 
   /** Finishes this handle. The subscription ends with the last of its handles. */
   unsubscribe(): void {
-    this.#subscription.leave(this.#handle);
-    // A copy, so that `position` stays at the last event that this handle saw.
-    this.#subscription = { ...this.#subscription, members: [] };
-    this.#handle[2](failure('aborted', 'Unsubscribed'));
+    this.leave();
   }
 }

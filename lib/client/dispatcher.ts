@@ -4,7 +4,7 @@ import { createCalls, type Calls } from './calls.js';
 import { Channel } from './channel.js';
 import { Endpoint, type Send } from './endpoint.js';
 import { createLink, type Link } from './link.js';
-import { Listeners } from './listeners.js';
+import { createListeners } from './listeners.js';
 import { httpUrl } from './platform.js';
 import { errorFrom } from './realtime-error.js';
 import { createSubscription, type Subscription } from './subscription.js';
@@ -18,66 +18,66 @@ import type {
 
 /** A connection to the server that keeps itself up. Give it the app's contract to have names and payloads checked. */
 export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, DispatcherEvents> {
-  readonly #link: Link;
-  readonly #calls: Calls;
-  readonly #send: Send;
-  readonly #subscriptions = new Map<string, Subscription>();
+  declare private readonly link: Link;
+  declare private readonly calls: Calls;
+  declare private readonly subscriptions: Map<string, Subscription>;
 
   /** @param url - `host/path`, `/path`, or a `ws`, `wss`, `http` or `https` URL. */
   constructor(url: string, options: DispatcherOptions = {}) {
-    const bindings = new Listeners();
-    const listeners = new Listeners();
+    const bindings = createListeners();
+    const listeners = createListeners();
     const report = (data: unknown): void => listeners.emit('error', errorFrom(data));
     const send: Send = (name, data, sendOptions, onReply, channel) => {
-      this.#link.wake();
-      this.#calls.start(name, { channel, data }, sendOptions, (reply) => {
+      this.link.wake();
+      this.calls.start(name, { channel, data }, sendOptions, (reply) => {
         if (!onReply(reply) && !reply.success) report(reply.data);
       });
     };
     super(send, bindings, listeners);
-    this.#send = send;
-    this.#link = createLink(
+    this.subscriptions = new Map();
+    this.link = createLink(
       httpUrl(url),
       options,
       listeners,
       (name, attributes) => {
         const { channel, data } = attributes;
-        if (attributes.success !== undefined) this.#calls.answer(attributes);
+        if (attributes.success !== undefined) this.calls.answer(attributes);
         else if (name === ERROR) report(data);
-        else if (channel !== undefined) this.#subscriptions.get(channel)?.receive(name, attributes);
+        else if (channel !== undefined) this.subscriptions.get(channel)?.receive(name, attributes);
         else if (name === GAP) listeners.emit('gap', data);
         else bindings.emit(name, data);
       },
       () => {
-        for (const subscription of [...this.#subscriptions.values()]) {
+        // A copy, as a failure callback may subscribe again.
+        for (const subscription of Array.from(this.subscriptions.values())) {
           subscription.sync();
           if (this.state === 'disconnected') subscription.stop();
         }
-        this.#calls.sync();
+        this.calls.sync();
       },
     );
-    this.#calls = createCalls(this.#link, options.timeoutMs);
+    this.calls = createCalls(this.link, options.timeoutMs);
     if (options.autoConnect !== false) this.connect();
   }
 
   /** Whether it is connected, trying to be, or neither. */
   get state(): DispatcherState {
-    return this.#link.state;
+    return this.link.state;
   }
 
   /** The server's id for the present connection. Every reconnect gets a new one. */
   get connectionId(): string | undefined {
-    return this.#link.greeting?.connection_id;
+    return this.link.greeting?.connection_id;
   }
 
   /** Connects now, unless a connection is open or opening. */
   connect(): void {
-    this.#link.connect();
+    this.link.connect();
   }
 
   /** Closes the connection and fails the calls that are pending. Bindings and channels stay for `connect()`. */
   disconnect(): void {
-    this.#link.disconnect();
+    this.link.disconnect();
   }
 
   /** Gives a new handle on a channel. One of the two callbacks runs, once, as `ready` settles. */
@@ -93,16 +93,16 @@ export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, Dispatche
   ): Channel<ChannelContract<Contract, Name>>;
   subscribe(name: string, second?: Listener | SubscribeOptions, onFailure?: Listener): unknown {
     const since = (second as SubscribeOptions | undefined)?.since ?? undefined;
-    const subscriptions = this.#subscriptions;
-    this.#link.wake();
+    const subscriptions = this.subscriptions;
+    this.link.wake();
     const subscription =
       subscriptions.get(name) ??
-      createSubscription(name, since, this.#link, this.#calls, () => subscriptions.delete(name));
+      createSubscription(name, since, this.link, this.calls, () => subscriptions.delete(name));
     subscriptions.set(name, subscription);
     const onSuccess = typeof second === 'function' ? second : undefined;
-    const channel = new Channel(name, subscription, this.#send, since, onSuccess, onFailure);
+    const channel = new Channel(name, subscription, this.send, since, onSuccess, onFailure);
     subscription.sync();
-    if (this.#link.refused) subscription.stop();
+    if (this.link.refused) subscription.stop();
     return channel;
   }
 }

@@ -22,14 +22,17 @@ export type Send = (
 
 /** What a dispatcher and a channel have in common. */
 export abstract class Endpoint<Contract, Events> {
-  readonly #send: Send;
-  readonly #bindings: Listeners;
-  readonly #listeners: Listeners;
+  // No #private fields in this class or its heirs: they throw behind a proxy, such as Vue's `reactive`.
+  declare private readonly bindings: Listeners;
+  /** @internal */
+  declare protected readonly send: Send;
+  declare private readonly listeners: Listeners;
 
+  /** @internal */
   protected constructor(send: Send, bindings: Listeners, listeners: Listeners) {
-    this.#send = send;
-    this.#bindings = bindings;
-    this.#listeners = listeners;
+    this.send = send;
+    this.bindings = bindings;
+    this.listeners = listeners;
   }
 
   /**
@@ -47,7 +50,7 @@ export abstract class Endpoint<Contract, Events> {
     ]
   ): void;
   trigger(event: string, ...[data, success, failure]: unknown[]): void {
-    this.#send(event, data, { oneWay: !success && !failure }, (reply) => {
+    this.send(event, data, { oneWay: !success && !failure }, (reply) => {
       notify((reply.success ? success : failure) as Listener | undefined, reply.data);
       return !!failure;
     });
@@ -66,7 +69,7 @@ export abstract class Endpoint<Contract, Events> {
   ): Promise<CallReply<Contract, Name>>;
   call(event: string, data?: unknown, options: CallOptions = {}): Promise<unknown> {
     return new Promise((resolve, reject) =>
-      this.#send(event, data, options, (reply) => {
+      this.send(event, data, options, (reply) => {
         if (reply.success) resolve(reply.data);
         else reject(errorFrom(reply.data));
         return true;
@@ -79,7 +82,7 @@ export abstract class Endpoint<Contract, Events> {
     event: Name,
     listener: Listener<EventData<Contract, Name>>,
   ): () => void {
-    return this.#bindings.add(event, listener);
+    return this.bindings.add(event, listener);
   }
 
   /** Removes a listener of an event, or all of them. */
@@ -87,11 +90,11 @@ export abstract class Endpoint<Contract, Events> {
     event: Name,
     listener?: Listener<EventData<Contract, Name>>,
   ): void {
-    this.#bindings.remove(event, ([bound]) => !listener || bound === listener);
+    this.bindings.remove(event, listener);
   }
 
   /** Listens for a change in the connection or the subscription. Gives a function that stops listening. */
   on<Name extends keyof Events & string>(event: Name, listener: Listener<Events[Name]>): () => void {
-    return this.#listeners.add(event, listener);
+    return this.listeners.add(event, listener);
   }
 }

@@ -52,10 +52,10 @@ export const eventStream: Transport = (url, token, onFrame, onClose) => {
       for (let tries = 1; ; tries++) {
         const { status } = await request(headers, init).catch(() => ({ status: 503 }));
         if (status < 300) break;
-        if (abort.signal.aborted || tries === POST_TRIES || (status < 500 && status !== 429)) {
-          return fail(`HTTP ${status}`);
-        }
-        await new Promise<void>((resolve) => (timer = later(resolve, Math.min(tries * 50, 1000))));
+        if (abort.signal.aborted) return;
+        // Also before giving up: the stream may be about to say why the connection is gone.
+        await new Promise<void>((resolve) => (timer = later(resolve, Math.min(tries * 200, 1000))));
+        if (tries === POST_TRIES || (status < 500 && status !== 429)) return fail(`HTTP ${status}`);
       }
       outbox.splice(0, count);
     }

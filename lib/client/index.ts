@@ -8,5 +8,8 @@ export type {
   DispatcherEvents,
   DispatcherOptions,
   DispatcherState,
+  Listener,
   SubscribeOptions,
+  TransportName,
+  WebSocketClass,
 } from './types.js';

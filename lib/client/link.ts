@@ -40,6 +40,8 @@ export function createLink(
   onChange: () => void,
 ): Link {
   const { baseDelayMs = 1000, maxDelayMs = 15_000 } = reconnect as Exclude<typeof reconnect, boolean>;
+  /** For messages: the query may hold a secret. */
+  const [address] = url.split('?');
   let socket: Socket | undefined;
   let timer: Timer;
   /** Stands for the attempt or connection in progress. What arrives for an earlier one is dropped. */
@@ -58,7 +60,7 @@ export function createLink(
       if (current) return;
       if (link.state === 'disconnected') link.state = 'connecting';
       link.refused = false;
-      link.reason = `No answer from ${url.split('?')[0]}`;
+      link.reason = `No answer from ${address}`;
       void dial();
       announce();
     },
@@ -162,7 +164,7 @@ export function createLink(
     if (failed && !answered) {
       causes.push(link.reason);
       if (++transportIndex < transports.length) return void dial();
-      link.reason = `Cannot connect to ${url.split('?')[0]} (${causes.join('; ')}). Is the server up, and the path right? A page on another origin needs allowedOrigins`;
+      link.reason = `Cannot connect to ${address} (${causes.join('; ')}). Is the server up, and the path right? A page on another origin needs allowedOrigins`;
     }
     const error = new RealtimeError(code === REFUSED ? 'unauthorized' : 'disconnected', link.reason);
     causes = [];

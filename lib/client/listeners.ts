@@ -9,24 +9,35 @@ export function notify(callback: Callback | undefined, data: unknown): void {
   }
 }
 
-export class Listeners {
+export interface Listeners {
+  add(name: string, callback: Callback): () => void;
+  /** With no callback, removes all of that name. */
+  remove(name: string, callback?: Callback): void;
+  emit(name: string, data: unknown): void;
+}
+
+export function createListeners(): Listeners {
   // Boxed, so that a function that was added twice is two entries.
-  readonly #byName = new Map<string, Set<[Callback]>>();
+  const byName = new Map<string, Set<[Callback]>>();
 
-  add(name: string, callback: Callback): () => void {
-    const entry: [Callback] = [callback];
-    this.#byName.set(name, (this.#byName.get(name) ?? new Set()).add(entry));
-    return () => this.remove(name, (other) => other === entry);
+  function remove(name: string, target?: Callback | [Callback]): void {
+    const entries = byName.get(name);
+    entries?.forEach(
+      (entry) => (!target || entry === target || entry[0] === target) && entries.delete(entry),
+    );
+    if (!entries?.size) byName.delete(name);
   }
 
-  remove(name: string, matches: (entry: [Callback]) => boolean): void {
-    const entries = this.#byName.get(name);
-    entries?.forEach((entry) => matches(entry) && entries.delete(entry));
-    if (!entries?.size) this.#byName.delete(name);
-  }
-
-  emit(name: string, data: unknown): void {
-    const entries = this.#byName.get(name);
-    for (const entry of [...(entries ?? [])]) if (entries?.has(entry)) notify(entry[0], data);
-  }
+  return {
+    add(name, callback) {
+      const entry: [Callback] = [callback];
+      byName.set(name, (byName.get(name) ?? new Set()).add(entry));
+      return () => remove(name, entry);
+    },
+    remove,
+    emit(name, data) {
+      const entries = byName.get(name);
+      for (const entry of Array.from(entries ?? [])) if (entries?.has(entry)) notify(entry[0], data);
+    },
+  };
 }

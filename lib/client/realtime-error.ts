@@ -2,7 +2,6 @@ import type { Failure } from '../protocol/wire.js';
 
 /** Why a call, a subscribe or an attempt to connect failed. */
 export class RealtimeError extends Error {
-  override name = 'RealtimeError';
   /** What to branch on, such as `invalid` or `timeout`. It is `failed` where the failure names none. */
   declare readonly code: string;
   /** The failure as the server sent it. That of a validation has `errors` by field. */
@@ -10,6 +9,7 @@ export class RealtimeError extends Error {
 
   constructor(code: string, message: string, data: unknown = { code, message }) {
     super(message);
+    this.name = 'RealtimeError';
     this.code = code;
     this.data = data;
   }

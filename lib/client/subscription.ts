@@ -81,7 +81,7 @@ export function createSubscription(
 
   /** A listener may add or remove handles. */
   function each(action: (handle: Handle) => void): void {
-    for (const handle of [...handles]) if (handles.has(handle)) action(handle);
+    for (const handle of Array.from(handles)) if (handles.has(handle)) action(handle);
   }
 
   function emit(name: keyof ChannelEvents, data: unknown): void {
@@ -103,7 +103,7 @@ export function createSubscription(
   }
 
   function end(why: ChannelEvents['unsubscribed'], refusal?: ServerAttributes): void {
-    const ended = [...handles];
+    const ended = Array.from(handles);
     handles.clear();
     close();
     for (const [, listeners, onReply] of ended) {

@@ -72,7 +72,7 @@ export class Room {
     this.#typingChannel?.trigger('typing');
   }
 
-  #listen(since, signal) {
+  async #listen(since, signal) {
     const room = this.#dispatcher.subscribe(`rooms:${this.name}`, { since });
     const typing = (this.#typingChannel = this.#dispatcher.subscribe(`typing:${this.name}`));
     signal.addEventListener('abort', () => [room, typing].forEach((channel) => channel.unsubscribe()));
@@ -88,7 +88,9 @@ export class Room {
     // What was missed is replayed without our help. Only where that is impossible do we start over.
     room.on('gap', () => this.open());
     typing.bind('typing', ({ name }) => this.#setTyping(name, name !== this.#me));
-    return Promise.all([room.ready, typing.ready]);
+    await Promise.all([room.ready, typing.ready]);
+    // Opening it again shows why we were put out.
+    room.on('unsubscribed', () => this.open());
   }
 
   #setTyping(name, isTyping) {

@@ -243,7 +243,7 @@ describe('bindings', () => {
     const shared = (data) => seen.push(`shared ${data}`);
     const stopOne = dispatcher.bind('news', shared);
     dispatcher.bind('news', shared);
-    dispatcher.bind('news', (data) => seen.push(`other ${data}`));
+    dispatcher.bind('news', (data: number) => seen.push(`other ${data}`));
     dispatcher.bind('stop', () => stopLater());
     const stopLater = dispatcher.bind('stop', () => seen.push('removed'));
     const steps = [stopOne, () => dispatcher.unbind('news', shared), () => dispatcher.unbind('news')];

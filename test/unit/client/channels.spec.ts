@@ -63,7 +63,7 @@ describe('subscribing', () => {
     const { dispatcher, peer } = await connected();
     const join = async () => {
       const room = dispatcher.subscribe('room', { since: at(1, 'old') });
-      await Promise.all([room.ready]);
+      await Promise.all([room.ready, 'something else'].map(async (step) => await step));
       return room;
     };
     const snapshot = inRoom('websocket_rails.members', [ann]);
@@ -119,6 +119,16 @@ describe('subscribing', () => {
     await second.settle();
     expect([log, room.members, second.frames]).toEqual([['unsubscribed: revoked'], [], []]);
   });
+});
+
+test('a dispatcher and a channel work behind a proxy, as reactive frameworks hold them', async () => {
+  const { dispatcher, peer } = await connected();
+  const room = new Proxy(new Proxy(dispatcher, {}).subscribe('room'), {});
+  const log = logOf(room);
+  await peer.answer({ position: at(0) }, posted(1));
+  await peer.settle();
+  room.unsubscribe();
+  expect([log, room.position, (await peer.next())[0]]).toEqual([['subscribed', 1], at(1), UNSUBSCRIBE]);
 });
 
 describe('two handles', () => {

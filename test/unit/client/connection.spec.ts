@@ -122,9 +122,9 @@ describe('reconnecting', () => {
     const dispatcher = dispatcherFor(server.url);
     const closes = record((listener) => dispatcher.on('close', listener));
     const refusal = { code: 'disconnected', message: expect.stringContaining('Banned') };
-    const queued = expect(dispatcher.call('work')).rejects.toMatchObject(refusal);
+    const queued = dispatcher.call('work');
     (await server.nextPeer()).close(code, 'Banned');
-    await queued;
+    await expect(queued).rejects.toMatchObject(refusal);
     await expect(dispatcher.call('work')).rejects.toMatchObject(refusal);
     await expect(dispatcher.subscribe('news').ready).rejects.toMatchObject(refusal);
     expect(closes).toEqual([{ code, reason: 'Banned', willReconnect: false }]);

@@ -1,4 +1,4 @@
-// Compiled by types.spec.ts, and never run.
+// Compiled by `npm run check -- types`, and never run.
 import { Dispatcher, type Channel, type Member, type Position } from 'nestjs-realtime/client';
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;

@@ -128,3 +128,13 @@ test('disconnect() ends the stream and the wait to repeat a POST', async () => {
   await until(() => peer.closeCode === 1006);
   await noTimers();
 });
+
+test("a 404 that overtakes the stream's close does not hide its code", async () => {
+  fakeClock();
+  const { dispatcher, peer } = await connected({}, { ...blocked, post: () => 404 });
+  const closes = record((listener) => dispatcher.on('close', listener));
+  dispatcher.trigger('work');
+  await until(() => jest.getTimerCount() === 2);
+  peer.close(4403, 'Banned');
+  await until(() => expect(closes).toEqual([{ code: 4403, reason: 'Banned', willReconnect: false }]));
+});
