@@ -1,5 +1,5 @@
 import { buildSync } from 'esbuild';
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { join, posix, relative, sep } from 'node:path';
 import ts from 'typescript';
 import { filesUnder, root } from './project.js';
@@ -20,7 +20,7 @@ export function emit() {
   for (const file of filesUnder(join(root, 'sample/public'))) {
     files.set(`sample/public/${file}`, readFileSync(join(root, 'sample/public', file)));
   }
-  if (existsSync(join(root, 'lib/client/index.ts'))) files.set('client.global.js', bundleForScriptTag());
+  files.set('client.global.js', bundleForScriptTag());
   return files;
 }
 

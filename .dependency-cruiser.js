@@ -1,0 +1,58 @@
+const npm = (...names) => `node_modules/(@types/)?(${names.join('|')})/`;
+const ENTRY_POINTS = '^lib/(client/|testing/)?index\\.ts$';
+
+const rules = {
+  'no-cycles': { from: {}, to: { circular: true } },
+  'every-import-resolves': { from: {}, to: { couldNotResolve: true } },
+  'only-the-redis-backend-knows-ioredis': {
+    from: { path: '^lib/', pathNot: '^lib/backend/redis/' },
+    to: { path: npm('ioredis') },
+  },
+  'only-transport-knows-ws': {
+    from: { path: '^lib/', pathNot: '^lib/transport/' },
+    to: { path: npm('ws', '@nestjs/platform-ws') },
+  },
+  // It is no dependency of ours: sockets come from WsAdapter.
+  'ws-is-imported-for-types-only': {
+    from: { path: '^lib/' },
+    to: { path: npm('ws'), dependencyTypesNot: ['type-only'] },
+  },
+  'lib-needs-no-dev-dependency': {
+    from: { path: '^lib/' },
+    to: { dependencyTypes: ['npm-dev', 'npm-no-pkg'], dependencyTypesNot: ['npm-peer', 'type-only'] },
+  },
+  'lib-imports-neither-tests-nor-the-sample': {
+    from: { path: '^lib/' },
+    to: { path: '^(test|sample|scripts)/' },
+  },
+  'protocol-imports-nothing': { from: { path: '^lib/protocol/' }, to: { pathNot: '^lib/protocol/' } },
+  'client-imports-only-protocol': {
+    from: { path: '^lib/client/' },
+    to: { pathNot: '^lib/(client|protocol)/' },
+  },
+  'backends-know-no-nest': { from: { path: '^lib/backend/' }, to: { path: npm('@nestjs') } },
+  // The package's name resolves to its entry points, through the paths of tsconfig.json.
+  'sample-uses-only-public-names': {
+    from: { path: '^sample/' },
+    to: { path: '^(lib|dist)/', pathNot: ENTRY_POINTS },
+  },
+  'sample-imports-the-package-by-name': {
+    from: { path: '^sample/' },
+    to: { path: ENTRY_POINTS, dependencyTypesNot: ['aliased'] },
+  },
+};
+
+export default {
+  forbidden: Object.entries(rules).map(([name, rule]) => ({ name, severity: 'error', ...rule })),
+  options: {
+    tsConfig: { fileName: 'tsconfig.json' },
+    // Imports of types count too.
+    tsPreCompilationDeps: true,
+    doNotFollow: { path: 'node_modules' },
+    exclude: { path: '^sample/public/|/\\.tmp/' },
+    enhancedResolveOptions: {
+      exportsFields: ['exports'],
+      conditionNames: ['import', 'require', 'node', 'default'],
+    },
+  },
+};
