@@ -17,7 +17,7 @@ export {
   RealtimeController,
   Subscribe,
 } from './routing/decorators.js';
-export { typedOn } from './routing/typed-on.js';
+export { typedOn, type TypedOn } from './routing/typed-on.js';
 
 export type { RealtimeAsyncOptions, RealtimeOptions, RealtimeOptionsFactory } from './realtime.options.js';
 export type { ConnectionHandle, ListenedEvent, RealtimeHealth, UserHandle } from './realtime.service.js';

@@ -37,6 +37,12 @@ export type ListenedEvent<Contract = Untyped> = NamedEvent<Contract> & {
   params: Readonly<Record<string, string>>;
 };
 
+/** A method's parameter is bivariant, so that with no contract a listener can annotate its payload. */
+type ChannelListener<Contract> =
+  string extends EventName<Contract>
+    ? { listener(event: ListenedEvent): unknown }['listener']
+    : (event: ListenedEvent<Contract>) => unknown;
+
 /** The state of this instance. */
 export interface RealtimeHealth {
   /** `degraded` while Redis is out of reach, and `draining` from the start of a shutdown. */
@@ -82,9 +88,7 @@ export abstract class RealtimeService<Contract = Untyped> {
    */
   abstract listen<Name extends ChannelName<Contract> | '*'>(
     pattern: Name,
-    listener: (
-      event: ListenedEvent<Name extends ChannelName<Contract> ? ChannelContract<Contract, Name> : Untyped>,
-    ) => unknown,
+    listener: ChannelListener<Name extends ChannelName<Contract> ? ChannelContract<Contract, Name> : Untyped>,
   ): Promise<() => void>;
 
   /** The state of this instance, for a readiness probe. */

@@ -1,13 +1,20 @@
-/** The contract of an app that gives none: any name, and any payload. */
-export interface Untyped {
+/**
+ * The contract of an app that gives none: any name, and any payload. It is `unknown` because that is also what
+ * TypeScript infers in `app.get(RealtimeService)`.
+ */
+export type Untyped = unknown;
+
+interface Anything {
   calls: Record<string, (data?: unknown) => unknown>;
   events: Record<string, unknown>;
   channels: Record<string, Untyped>;
 }
 
-type Section<Contract, Key extends string> = Key extends keyof Contract
-  ? Contract[Key]
-  : Record<never, never>;
+type Section<Contract, Key extends keyof Anything> = Untyped extends Contract
+  ? Anything[Key]
+  : Key extends keyof Contract
+    ? Contract[Key]
+    : Record<never, never>;
 
 /** The names of the events that the server sends. */
 export type EventName<Contract> = keyof Section<Contract, 'events'> & string;

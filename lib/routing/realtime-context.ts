@@ -12,6 +12,10 @@ export interface SendOptions {
   namespace?: string;
 }
 
+/** Under a contract, a namespace would turn a full name into another. */
+type OptionsWithFullName<Contract> =
+  string extends EventName<Contract> ? SendOptions : { namespace?: undefined };
+
 /** The names that a contract's events have inside a namespace. */
 export type NameWithin<Name, Namespace extends string> = string extends Name
   ? string
@@ -56,7 +60,7 @@ export abstract class RealtimeContext<Contract = Untyped> {
   /** Sends an event to this client. It throws for a reserved name or a payload that cannot be sent. */
   abstract sendMessage<Name extends EventName<Contract>>(
     event: Name,
-    ...payload: PayloadArguments<EventData<Contract, Name>, SendOptions>
+    ...payload: PayloadArguments<EventData<Contract, Name>, OptionsWithFullName<Contract>>
   ): void;
   /** Sends the event `namespace.event` to this client. */
   abstract sendMessage<Namespace extends string, Name extends NameWithin<EventName<Contract>, Namespace>>(
@@ -68,7 +72,7 @@ export abstract class RealtimeContext<Contract = Untyped> {
   /** Sends an event to all clients on all instances. Resolves once the backend has taken it. */
   abstract broadcastMessage<Name extends EventName<Contract>>(
     event: Name,
-    ...payload: PayloadArguments<EventData<Contract, Name>, SendOptions & PublishOptions>
+    ...payload: PayloadArguments<EventData<Contract, Name>, OptionsWithFullName<Contract> & PublishOptions>
   ): Promise<void>;
   /** Sends the event `namespace.event` to all clients on all instances. */
   abstract broadcastMessage<

@@ -1,50 +1,35 @@
-import type { Untyped } from '../protocol/contract.js';
+import type { CallData, CallName, CallReply } from '../protocol/contract.js';
 import { On, type OnOptions } from './decorators.js';
 import type { NameWithin } from './realtime-context.js';
 
-/** The `calls` of a contract. */
-export type CallsOf<Contract> = Contract extends { calls: infer Calls } ? Calls : never;
+/** The reply, a promise or an Observable of it, or nothing from a handler that replies through its context. */
+type Result<Reply> = [Reply] extends [void]
+  ? unknown
+  : Reply | void | PromiseLike<Reply | void> | { forEach(next: (value: Reply) => void): Promise<void> };
 
-/** What a handler may return: the reply, or nothing if it replies through its context. */
-export type HandlerResult<Reply> =
-  Reply | void | PromiseLike<Reply | void> | { forEach(next: (value: Reply) => void): Promise<void> };
+type Handler<Contract, Name> =
+  Name extends CallName<Contract>
+    ? (data: CallData<Contract, Name>, ...rest: never[]) => Result<CallReply<Contract, Name>>
+    : never;
 
-/** A method that can handle a call of this signature. */
-export type HandlerOf<Signature> = Signature extends (...payload: infer Payload) => infer Reply
-  ? (
-      data: Payload extends [] ? undefined : Payload[0],
-      ...rest: never[]
-    ) => HandlerResult<[Reply] extends [void] ? unknown : Awaited<Reply>>
-  : never;
+/** Goes on such a method, or on a class whose `handle` is one. */
+interface DecoratorFor<Method> {
+  <Given extends Method>(target: object, key: string, descriptor: TypedPropertyDescriptor<Given>): void;
+  (type: abstract new (...args: never[]) => { handle: Method }): void;
+}
 
-/** `@On`, for the calls of one contract. It goes on a method, or on a class with a `handle` method. */
-export type TypedOn<Contract, Namespace extends string | undefined> = <
-  Name extends (Namespace extends string
-    ? NameWithin<keyof CallsOf<Contract>, Namespace>
-    : keyof CallsOf<Contract> & string),
+/** `@On`, for the calls of one contract. */
+export type TypedOn<Contract, Namespace extends string = ''> = <
+  Name extends (Namespace extends '' ? CallName<Contract> : NameWithin<CallName<Contract>, Namespace>),
 >(
   event: Name,
   options?: OnOptions,
-) => HandlerDecorator<
-  HandlerOf<
-    CallsOf<Contract>[(Namespace extends string ? `${Namespace}.${Name}` : Name) & keyof CallsOf<Contract>]
-  >
->;
-
-/** A decorator that takes only a handler of this type. */
-export interface HandlerDecorator<Handler> {
-  <Method extends Handler>(target: object, key: string, descriptor: TypedPropertyDescriptor<Method>): void;
-  (type: abstract new (...args: never[]) => { handle: Handler }): void;
-}
+) => DecoratorFor<Handler<Contract, Namespace extends '' ? Name : `${Namespace}.${Name}`>>;
 
 /**
- * Gives an `@On` that checks event names, and each handler's parameter and result, against a contract.
- * For a `@RealtimeController('tasks')` use `typedOn<Contract, 'tasks'>()`, and for a channel class
- * ``typedOn<Contract['channels'][`rooms:${string}`]>()``.
+ * Gives an `@On` that checks event names, and each handler's payload and result, against a contract. For a
+ * `@RealtimeController('tasks')` use `typedOn<Contract, 'tasks'>()`, and for a channel class that channel's contract.
  */
-export function typedOn<Contract = Untyped, Namespace extends string | undefined = undefined>(): TypedOn<
-  Contract,
-  Namespace
-> {
+export function typedOn<Contract, Namespace extends string = ''>(): TypedOn<Contract, Namespace> {
   return On as TypedOn<Contract, Namespace>;
 }

@@ -1,0 +1,140 @@
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, beforeAll, expect, test } from '@jest/globals';
+import { JwtService } from '@nestjs/jwt';
+import { build } from 'esbuild';
+import { On, RealtimeContext } from 'nestjs-realtime';
+import { examplesOf } from '../../scripts/lib/examples.js';
+import { startApp } from '../support/app.js';
+import { launchBrowser } from '../support/browser.js';
+import { forkFixture, root } from '../support/build.js';
+import { afterTest } from '../support/cleanup.js';
+import { startRedis } from '../support/redis.js';
+import { until } from '../support/until.js';
+
+// Each test runs a block of the manual as it is written there.
+
+const folder = join(root, '.tmp', `recipes-${process.pid}`);
+const fileOf = (name: string) => join(folder, name);
+
+beforeAll(() => {
+  mkdirSync(folder, { recursive: true });
+  for (const page of ['recipes.md', 'testing.md']) {
+    for (const { name, code } of examplesOf(readFileSync(join(root, 'docs', page), 'utf8'))) {
+      writeFileSync(fileOf(name!), code);
+    }
+  }
+});
+afterAll(() => rmSync(folder, { recursive: true }));
+
+class Who {
+  @On('who')
+  who(_data: unknown, ctx: RealtimeContext) {
+    return [ctx.userId, ctx.connection.ip];
+  }
+}
+
+async function load(name: string, env: Record<string, string>) {
+  Object.assign(process.env, env);
+  afterTest(() => Object.keys(env).forEach((key) => delete process.env[key]));
+  const recipe = await import(fileOf(name));
+  return { ...recipe, setup: { options: null, imports: [recipe.realtimeModule], providers: [Who] } };
+}
+
+async function exitOf(name: string, env?: Record<string, string>) {
+  const child = await forkFixture(fileOf(name), { env, stdio: ['ignore', 'ignore', 'inherit', 'ipc'] });
+  afterTest(() => child.kill('SIGKILL'));
+  return (await once(child, 'exit'))[0];
+}
+
+test('JWT: a sound token is its user, others are refused, and an expired one is replaced', async () => {
+  const app = await startApp((await load('jwt.ts', { JWT_SECRET: 'a secret' })).setup);
+  const sign = (sub: string, expiresIn: number, secret = 'a secret') =>
+    new JwtService({ secret }).sign({ sub }, { expiresIn });
+  for (const token of [undefined, 'junk', sign('1', -1), sign('1', 60, 'another secret')]) {
+    expect((await app.open({ token }).whenClosed()).code).toBe(4401);
+  }
+  let tokens = 0;
+  const codes: number[] = [];
+  const client = app.dispatcher({ token: () => (++tokens === 1 ? sign('first', 4) : sign('second', 60)) });
+  client.on('close', ({ code }) => codes.push(code));
+  await until(() => expect(codes).toEqual([4408]));
+  expect(await client.call('who')).toEqual(['second', '127.0.0.1']);
+});
+
+test('a session cookie is its user, and a forged one is refused', async () => {
+  const { sessions, setup } = await load('session.ts', { SESSION_SECRET: 'a secret' });
+  const signIn = (request: any, response: any) => ((request.session.userId = 'ada'), response.end());
+  const app = await startApp({ ...setup, configure: (nest) => nest.use(sessions).use('/sign-in', signIn) });
+  const cookie = (await fetch(`${app.origin}/sign-in`)).headers.get('set-cookie')!.split(';')[0];
+  expect((await (await app.connect({ headers: { cookie } })).call('who')).data[0]).toBe('ada');
+  for (const forged of ['', `${cookie}x`]) {
+    expect((await app.open({ headers: { cookie: forged } }).whenClosed()).code).toBe(4401);
+  }
+});
+
+test('options come from the environment', async () => {
+  const env = { REDIS_URL: '', ALLOWED_ORIGINS: 'https://a.example, https://b.example/', PROXIES: '1' };
+  const app = await startApp((await load('config.ts', env)).setup);
+  const peer = await app.connect({
+    headers: { origin: 'https://b.example', 'x-forwarded-for': '192.0.2.1' },
+  });
+  expect((await peer.call('who')).data).toEqual([null, '192.0.2.1']);
+});
+
+test('a worker publishes to a server, and exits', async () => {
+  const redis = await startRedis();
+  afterTest(() => redis.close());
+  const peer = await (await startApp({ options: { redis: redis.url, channels: ['reports'] } })).connect();
+  await peer.subscribe('reports');
+  expect(await exitOf('worker.ts', { REDIS_URL: redis.url })).toBe(0);
+  expect((await peer.event('ready')).data).toEqual({ id: 7 });
+}, 120_000);
+
+test("the testing page's example passes", async () => {
+  expect(await exitOf('greeter.test.ts')).toBe(0);
+}, 120_000);
+
+test('the React hook gives each event once under StrictMode, and lets go at unmount', async () => {
+  const contents = `
+    import { Dispatcher } from 'nestjs-realtime/client';
+    import { StrictMode, useEffect, useState } from 'react';
+    import { createRoot } from 'react-dom/client';
+    import { useChannel } from './use-channel';
+    const dispatcher = new Dispatcher('/websocket');
+    window.mounts = 0;
+    function News() {
+      const [items, setItems] = useState([]);
+      useChannel(dispatcher, 'news', 'item', (item) => setItems((all) => [...all, item]));
+      useEffect(() => void window.mounts++, []);
+      return <p>{items.join()}</p>;
+    }
+    const root = createRoot(document.body.appendChild(document.createElement('main')));
+    window.show = (count) => root.render(<StrictMode>{Array.from({ length: count }, (_, key) => <News key={key} />)}</StrictMode>);`;
+  const stdin = { contents, loader: 'tsx' as const, resolveDir: folder };
+  const alias = { 'nestjs-realtime/client': join(root, 'lib/client/index.ts') };
+  const bundle = await build({ stdin, alias, bundle: true, jsx: 'automatic', write: false });
+  const app = await startApp({ options: { channels: ['news'] } });
+  const browser = await launchBrowser();
+  afterTest(() => browser.close());
+  const page = await browser.newPage();
+  await page.goto(app.origin);
+  await page.addScriptTag({ content: bundle.outputFiles[0].text });
+  const show = async (count: number) => {
+    await page.evaluate(`show(${count})`);
+    await until(async () => (await page.locator('p').count()) === count);
+    await until(() => app.realtime.health().channels === Math.min(count, 1));
+  };
+  const shown = (texts: string[]) =>
+    until(async () => expect(await page.locator('p').allTextContents()).toEqual(texts));
+
+  await show(2);
+  await app.realtime.channel('news').trigger('item', 'a');
+  await shown(['a', 'a']);
+  await show(1);
+  await app.realtime.channel('news').trigger('item', 'b');
+  await shown(['a,b']);
+  await show(0);
+  expect(await page.evaluate('mounts')).toBe(4);
+}, 120_000);
