@@ -35,6 +35,7 @@ const FIXED: RedisOptions = {
   maintNotifications: 'disabled',
   himportFieldsets: undefined,
   keyPrefix: '',
+  db: 0,
   sentinels: undefined,
   monitor: false,
   readOnly: false,
@@ -143,6 +144,8 @@ export class Link {
 
   private async open(): Promise<void> {
     await this.client.connect();
+    // Left to ioredis, its NOAUTH would hide that the password is wrong.
+    if (this.options.db) await this.client.select(this.options.db);
     await this.events.greet?.((name) => this.client.call(name));
     if (this.error) return;
     this.client.stream.unref();
@@ -168,7 +171,7 @@ export class Link {
 
   private answered(size: number): void {
     this.characters -= size;
-    this.unansweredTicks = 0;
+    this.unansweredTicks = this.idleTicks = 0;
     if (--this.pending === 0) this.timer.unref();
   }
 
@@ -195,8 +198,7 @@ export class Link {
     this.bytesRead = bytesRead;
     if (this.pending === 0 && this.wasOpen) {
       this.silentTicks = 0;
-      this.idleTicks = heard ? 0 : this.idleTicks + 1;
-      if (this.idleTicks >= PING_TICKS) this.send('ping', []).catch(noop);
+      if (++this.idleTicks >= PING_TICKS) this.send('ping', []).catch(noop);
       return;
     }
     this.silentTicks = heard ? 0 : this.silentTicks + 1;

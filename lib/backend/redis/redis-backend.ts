@@ -75,7 +75,7 @@ export class RedisBackend implements Backend {
   }
 
   get up(): boolean {
-    return this.context.health.up;
+    return this.context.health.check();
   }
 
   async start(observer: BackendObserver): Promise<void> {
@@ -133,7 +133,7 @@ export class RedisBackend implements Backend {
       });
       if (this.closing) return;
       try {
-        await (health.check() ? this.beat() : this.restore());
+        await (this.up ? this.beat() : this.restore());
       } catch (error) {
         health.fault(error);
       }
@@ -198,11 +198,14 @@ export class RedisBackend implements Backend {
     const { nodes, health } = this.context;
     health.report(undefined);
     const finish = async (): Promise<void> => {
-      await Promise.all([nodes.drained(), this.claims.flush()]);
-      await Promise.all([this.heartbeat.stopServing(), this.lease.end(this.presence.evict)]);
+      await Promise.allSettled([
+        this.claims.flush(),
+        this.heartbeat.stopServing(),
+        this.lease.end(this.presence.evict),
+      ]);
       await nodes.drained();
     };
-    await within(CLOSE_MS, finish().catch(noop), noop);
+    await within(CLOSE_MS, finish(), noop);
     this.topics.close();
     nodes.close();
     health.fault(undefined);

@@ -10,7 +10,7 @@ import { logUnreadable } from './redis-topics.js';
 import { RevocationLog } from './revocation-log.js';
 
 const ANSWER_MS = 1900;
-const DEADLINE_MS = 4500;
+const DEADLINE_MS = 4000;
 const RECOUNT_MS = 250;
 
 const LIVE = lua`${NOW} return redis.call('zrangebyscore', KEYS[1], now + 1, '+inf')`;

@@ -10,7 +10,11 @@ export interface RedisClient {
 }
 
 /** A URL, ioredis options (with `sentinels` and `name` for Sentinel), or an ioredis client that the app owns. */
-export type RedisSetting = string | RedisOptions | RedisClient;
+export type RedisSetting =
+  | string
+  // The type of `Connector` would tie the options to one copy of ioredis.
+  | (Omit<RedisOptions, 'Connector'> & { Connector?: new (options: unknown) => object })
+  | RedisClient;
 
 /** A setting in one form. */
 export interface Target {

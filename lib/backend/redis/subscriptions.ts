@@ -6,7 +6,7 @@ import type { Health } from './health.js';
 import type { Link, LinkEvents } from './link.js';
 import type { Nodes } from './nodes.js';
 
-const CONFIRM_MS = 4500;
+const CONFIRM_MS = 4000;
 const MAX_REDIRECTS = 3;
 const MAX_HELD = 100_000;
 const MAX_HELD_CHARACTERS = 32 * 1024 * 1024;
