@@ -8,7 +8,11 @@ import { RoomsService } from './rooms.service.js';
 import { TypingChannel } from './typing.channel.js';
 
 @Module({
-  imports: [RealtimeModule.forRoot({ redis: process.env.REDIS_URL, authenticate, httpFallback: true })],
+  imports: [
+    RealtimeModule.forRootAsync({
+      useFactory: () => ({ redis: process.env.REDIS_URL, authenticate, httpFallback: true }),
+    }),
+  ],
   controllers: [NotificationsController],
   providers: [ChatController, RoomChannel, TypingChannel, RoomsService],
 })

@@ -5,6 +5,9 @@ import { AppModule } from './app.module.js';
 import { NotificationsController } from './notifications.controller.js';
 import { RoomsService } from './rooms.service.js';
 
+// In memory, whatever the shell has set.
+delete process.env.REDIS_URL;
+
 let app;
 let clients;
 
