@@ -14,6 +14,8 @@ export interface ChannelOperations {
 
 /** The context of a channel class's methods. */
 export class ChannelCall extends Call implements ChannelContext {
+  private readonly revocationsAtStart: number;
+
   constructor(
     private readonly operations: ChannelOperations,
     readonly subscription: Subscription,
@@ -22,16 +24,7 @@ export class ChannelCall extends Call implements ChannelContext {
     private readonly target: Resolved = subscription,
   ) {
     super(target.declaration.owner.services, subscription.connection, request);
-  }
-
-  /** A context for a method that the server calls of its own accord. */
-  static local(
-    operations: ChannelOperations,
-    subscription: Subscription,
-    event: string,
-    target?: Resolved,
-  ): ChannelCall {
-    return new ChannelCall(operations, subscription, new LocalRequest(event, subscription.data), target);
+    this.revocationsAtStart = subscription.revocations;
   }
 
   get channel(): ServerChannel {
@@ -47,6 +40,9 @@ export class ChannelCall extends Call implements ChannelContext {
   }
 
   streamFrom(name: string): Promise<void> {
+    // The app may have checked access before the revocation. It is as if the stream had started and been stopped.
+    if (this.aborted || this.subscription.revokedSince(this.revocationsAtStart, name))
+      return Promise.resolve();
     return this.operations.streamFrom(this.subscription, name);
   }
 
@@ -61,5 +57,24 @@ export class ChannelCall extends Call implements ChannelContext {
   /** The channel class's instance for this event. */
   instance(): object | Promise<object> {
     return this.target.declaration.owner.instance.resolve(this);
+  }
+}
+
+/** The context of `authorize` and the class's other hooks. A success only notes its data: it settles nothing. */
+export class HookCall extends ChannelCall {
+  success: { data: unknown } | undefined;
+
+  /** A context for a method that the server calls of its own accord. */
+  static local(
+    operations: ChannelOperations,
+    subscription: Subscription,
+    event: string,
+    target?: Resolved,
+  ): HookCall {
+    return new HookCall(operations, subscription, new LocalRequest(event, subscription.data), target);
+  }
+
+  override triggerSuccess(data?: unknown): void {
+    this.success ??= { data };
   }
 }

@@ -9,6 +9,7 @@ import type { Position } from '../protocol/wire.js';
 /** An event of the app's. */
 export class Published extends Outgoing {
   readonly kind = 'event';
+  private parts: { name: string; json: string | undefined } | undefined;
   private renamed: { channel: string; event: Published } | undefined;
 
   private constructor(
@@ -25,12 +26,13 @@ export class Published extends Outgoing {
 
   /** The event as a stream sends it: under another channel's name, and with no offset. */
   under(channel: string): Published {
-    if (this.renamed?.channel !== channel) {
+    if (!this.parts) {
       const { name, data } = decodeEvent(this.text);
-      this.renamed = {
-        channel,
-        event: Published.from({ payload: encodeEvent(name, JSON.stringify(data), channel) }),
-      };
+      this.parts = { name, json: JSON.stringify(data) };
+    }
+    if (this.renamed?.channel !== channel) {
+      const payload = encodeEvent(this.parts.name, this.parts.json, channel);
+      this.renamed = { channel, event: Published.from({ payload }) };
     }
     return this.renamed.event;
   }

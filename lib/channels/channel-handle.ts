@@ -78,8 +78,11 @@ export class ChannelHandle implements ServerChannel {
         wanted,
         retention,
       );
-      if (!covered)
+      if (!covered) {
+        // What was read is whole. The next page tells of the gap.
+        if (position && events.length > 0) return { events, position, complete: false };
         throw new RealtimeException('gap', 'History no longer has every event after that position');
+      }
       for (const { payload, offset } of entries) {
         const { name, data } = decodeEvent(payload);
         events.push({ event: name, data, offset });

@@ -9,6 +9,7 @@ import type { Telemetry } from '../telemetry/telemetry.js';
 import { ChannelCall } from './channel-call.js';
 import type { Declaration } from './declaration.js';
 import type { Resolved } from './declarations.js';
+import { Replay } from './replay.js';
 import { Subscribe, SubscribeCall, type Resumption, type SubscribeDependencies } from './subscribe.js';
 import { Subscription, type SubscriptionServices } from './subscription.js';
 
@@ -49,7 +50,11 @@ export class ChannelRouter {
   private readonly services: SubscriptionServices;
 
   constructor(private readonly dependencies: ChannelRouterDependencies) {
-    this.services = { limits: dependencies.settings.limits, telemetry: dependencies.telemetry };
+    this.services = {
+      limits: dependencies.settings.limits,
+      telemetry: dependencies.telemetry,
+      catchUp: (subscription) => void new Replay(subscription, dependencies).run(),
+    };
   }
 
   subscribe(connection: ClientConnection, request: Request, command: SubscribeCommand): void {

@@ -87,7 +87,7 @@ export class Channels implements ChannelOperations {
   async revoke(connection: ClientConnection, name: string): Promise<void> {
     const ending: Promise<void>[] = [];
     for (const subscription of this.subscriptions.of(connection)) {
-      subscription.stopStream(name);
+      subscription.revokeStream(name);
       if (subscription.name === name) ending.push(this.subscriptions.end(subscription, 'revoked'));
     }
     await Promise.all(ending);

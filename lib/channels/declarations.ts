@@ -112,7 +112,7 @@ export class Declarations {
     const declaration = await Declaration.load(pattern, settings, owner, dependencies);
     const source = sourceOf(declaration);
     if (pattern.problem) throw new Error(`The pattern of ${source} ${pattern.problem}.`);
-    if (/[:.]\*$/.test(text)) {
+    if (pattern.looksLikeGlob) {
       this.log.once(
         `The * in the pattern of ${source} is plain text. To match any value there, write {name}.`,
       );

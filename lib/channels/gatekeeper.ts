@@ -5,12 +5,12 @@ import { checkSize } from '../connections/outgoing.js';
 import { SUBSCRIBE } from '../protocol/names.js';
 import { forbidden } from '../routing/enhancers.js';
 import { failureOf, INTERNAL } from '../routing/failures.js';
-import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import { HookCall, type ChannelCall, type ChannelOperations } from './channel-call.js';
 import type { Subscription } from './subscription.js';
 import type { Subscriptions } from './subscriptions.js';
 
 /** An `authorize` that itself asks for a new authorization would never be done. */
-const MAX_ROUNDS = 16;
+const MAX_ROUNDS = 100;
 
 /** After every wait: the client may have left, been revoked, timed out or been refused through the context. */
 export function checkWanted(call: ChannelCall): void {
@@ -31,6 +31,10 @@ export class Gatekeeper {
     const { subscription } = call;
     const { declaration } = subscription;
     subscription.stale = false;
+    // The class chose its streams for the user who has now gone, and no `authorize` speaks for those.
+    const userLeft = subscription.userId !== undefined && subscription.userId !== call.userId;
+    if (userLeft && subscription.streams?.size) throw forbidden();
+    subscription.userId = call.userId;
     await declaration.subscribeEnhancers.guard(call);
     checkWanted(call);
     const verdict = declaration.has('authorize')
@@ -40,8 +44,28 @@ export class Gatekeeper {
     if (verdict !== true) throw forbidden();
   }
 
+  /** Authorizes until nothing has changed meanwhile, and enters presence. Gives the newest roster that it read. */
+  async settle(call: ChannelCall): Promise<Roster | undefined> {
+    const { subscription } = call;
+    let roster: Roster | undefined;
+    for (let round = 0; round < MAX_ROUNDS; round++) {
+      if (subscription.stale) await this.authorize(call);
+      if (!subscription.stale) roster = (await this.enter(call)) ?? roster;
+      if (!subscription.stale) return roster;
+    }
+    throw unavailable(undefined, 'Access to the channel keeps changing');
+  }
+
+  /** Holds the subscription's events from now until it has been authorized again, or ended. Never rejects. */
+  review(subscription: Subscription): Promise<void> | undefined {
+    subscription.stale = true;
+    // A pending one settles by itself, before it goes live.
+    if (subscription.state === 'live') return (subscription.review ??= this.runReview(subscription));
+    return subscription.state === 'detached' ? this.subscriptions.end(subscription) : undefined;
+  }
+
   /** Gives the roster, unless the subscription is already present as this user or the channel has no presence. */
-  async enter(call: ChannelCall): Promise<Roster | undefined> {
+  private async enter(call: ChannelCall): Promise<Roster | undefined> {
     const { subscription, userId } = call;
     const { declaration, entry } = subscription;
     if (!declaration.settings.presence || (entry && entry.userId === userId)) return undefined;
@@ -61,27 +85,8 @@ export class Gatekeeper {
     return roster;
   }
 
-  /** Authorizes until nothing has changed meanwhile. Gives the newest roster that it read. */
-  async settle(call: ChannelCall): Promise<Roster | undefined> {
-    let roster: Roster | undefined;
-    for (let round = 0; call.subscription.stale; round++) {
-      if (round === MAX_ROUNDS) throw unavailable(undefined, 'Access to the channel keeps changing');
-      await this.authorize(call);
-      roster = (await this.enter(call)) ?? roster;
-    }
-    return roster;
-  }
-
-  /** Holds the subscription's events from now until it has been authorized again, or ended. Never rejects. */
-  review(subscription: Subscription): Promise<void> | undefined {
-    subscription.stale = true;
-    // A pending one settles by itself, before it goes live.
-    if (subscription.state === 'live') return (subscription.review ??= this.runReview(subscription));
-    return subscription.state === 'detached' ? this.subscriptions.end(subscription) : undefined;
-  }
-
   private async runReview(subscription: Subscription): Promise<void> {
-    const call = ChannelCall.local(this.operations, subscription, SUBSCRIBE);
+    const call = HookCall.local(this.operations, subscription, SUBSCRIBE);
     subscription.hold();
     try {
       do await call.bounded(this.settle(call));

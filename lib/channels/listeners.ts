@@ -52,6 +52,12 @@ export class Listeners {
     checkName('A channel name or pattern', text, Infinity);
     if (typeof callback !== 'function') throw invalid('listen() needs a function to call');
     const pattern = new Pattern(text);
+    if (pattern.looksLikeGlob) {
+      this.log.warn(
+        'glob',
+        `The * in listen(${quote(text)}) is plain text. To match any value, write {name}.`,
+      );
+    }
     const listener = new Listener(text, callback, this.log);
     const stop = await (pattern.isLiteral
       ? this.watchName(text, listener)

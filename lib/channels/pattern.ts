@@ -84,6 +84,11 @@ export class Pattern {
     return undefined;
   }
 
+  /** Whether it ends as the wildcards of other libraries do. Here that star is plain text. */
+  get looksLikeGlob(): boolean {
+    return /[:.]\*$/.test(this.text);
+  }
+
   match(name: string): Params | undefined {
     const { segments } = this;
     if (!segments) return NO_PARAMS;

@@ -1,6 +1,7 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { History, HistoryRead, Retention } from '../backend/backend.js';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import type { History, HistoryRead } from '../backend/backend.js';
 import type { Settings } from '../options/settings.js';
+import type { Position } from '../protocol/wire.js';
 import { Gap, Published } from './channel-event.js';
 import { PAGE_SIZE } from './sequencer.js';
 import type { Subscription } from './subscription.js';
@@ -10,39 +11,48 @@ const MAX_WINDOW_BYTES = 256 * 1024;
 const MAX_POLL_MS = 100;
 const RETRY_MS = 1000;
 
+export interface ReplayDependencies {
+  readonly settings: Settings;
+  readonly history: History;
+}
+
 /** Sends one subscriber what it missed, a page at a time and as fast as it reads, and then its live events. */
 export class Replay {
   private readonly windowBytes: number;
 
   constructor(
     private readonly subscription: Subscription,
-    private readonly retention: Retention,
+    private readonly dependencies: ReplayDependencies,
     /** The client's previous connection id, which `except` may name. */
-    private readonly resumes: string | undefined,
-    private readonly history: History,
-    private readonly settings: Settings,
+    private readonly resumes?: string,
   ) {
-    this.windowBytes = Math.min(MAX_WINDOW_BYTES, settings.limits.maxSendBufferBytes / 2);
+    this.windowBytes = Math.min(MAX_WINDOW_BYTES, dependencies.settings.limits.maxSendBufferBytes / 2);
   }
 
   /** Releases the subscription's hold when done. During an outage it returns, and goes on in the background. */
   async run(first?: HistoryRead): Promise<void> {
     const { subscription } = this;
+    // Whatever is newer than the first page's top reaches the backlog.
+    let target: Position | undefined;
     for (let page = first; subscription.active; page = undefined) {
       try {
-        page ??= await this.history.read(subscription.name, subscription.position, PAGE_SIZE, this.retention);
+        page ??= await this.read();
       } catch {
         setTimeout(() => void this.run(), RETRY_MS).unref();
         return;
       }
+      target ??= page.top;
       await this.sendPage(page);
-      const dropped = subscription.backlog?.droppedUpTo;
-      const target =
-        dropped?.epoch === page.top.epoch && dropped.offset > page.top.offset ? dropped : page.top;
-      if (!page.covered || subscription.hasReached(target) || (page !== first && page.entries.length === 0))
-        break;
+      if (page.entries.length === 0 || subscription.hasReached(target)) break;
+      // Pages that `transform` skips never fill the window, and from memory they would hold up the event loop.
+      await nextTurn();
     }
     subscription.release();
+  }
+
+  private read(): Promise<HistoryRead> {
+    const { name, position, declaration } = this.subscription;
+    return this.dependencies.history.read(name, position, PAGE_SIZE, declaration.history!);
   }
 
   private async sendPage({ covered, entries, top }: HistoryRead): Promise<void> {
@@ -71,7 +81,7 @@ export class Replay {
 
   private async waitForRoom(event: Published): Promise<void> {
     const { subscription } = this;
-    const deadline = performance.now() + this.settings.heartbeat.timeoutMs;
+    const deadline = performance.now() + this.dependencies.settings.heartbeat.timeoutMs;
     for (
       let pollMs = 1;
       subscription.active && !this.hasRoom(event);

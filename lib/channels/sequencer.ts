@@ -25,6 +25,8 @@ export class Sequencer {
   private waitingLength = 0;
   private reading = true;
   private readAgain = false;
+  /** False from the start of a read until one succeeds: after a fault, offsets may have been given out twice. */
+  private verified = false;
   private stopped = false;
 
   constructor(
@@ -44,7 +46,7 @@ export class Sequencer {
   }
 
   receive(event: Numbered): void {
-    if (!this.reading && this.advance(event)) {
+    if (this.verified && this.advance(event)) {
       this.checkAt = performance.now() + QUIET_MS;
       return;
     }
@@ -65,8 +67,8 @@ export class Sequencer {
 
   private async synchronize(): Promise<void> {
     this.reading = true;
+    this.verified = false;
     this.checkAt = Infinity;
-    let checkInMs = 0;
     try {
       do {
         this.readAgain = false;
@@ -85,12 +87,12 @@ export class Sequencer {
         this.apply(read);
         this.drain(read.top, older);
       } while (this.readAgain && !this.stopped);
-      checkInMs = QUIET_MS;
+      this.verified = true;
     } finally {
       this.reading = false;
       this.waiting = [];
       this.waitingLength = 0;
-      this.checkAt = performance.now() + checkInMs;
+      this.checkAt = performance.now() + (this.verified ? QUIET_MS : 0);
     }
   }
 

@@ -1,5 +1,5 @@
 import { SUBSCRIBE } from '../protocol/names.js';
-import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import { HookCall, type ChannelOperations } from './channel-call.js';
 import { Gap, type ChannelEvent } from './channel-event.js';
 import type { Resolved } from './declarations.js';
 import type { Feed, Watcher } from './feed.js';
@@ -21,7 +21,8 @@ export class Stream implements Watcher, StreamHandle {
     operations: ChannelOperations,
   ) {
     this.ready = this.start(operations).catch((error: unknown) => {
-      if (!this.stopped) subscription.stopStream(source.name);
+      // A subscribe that is under way must find the failure, though nobody awaited this stream.
+      if (!this.stopped && subscription.state !== 'pending') subscription.stopStream(source.name);
       throw error;
     });
   }
@@ -44,7 +45,7 @@ export class Stream implements Watcher, StreamHandle {
   private async start(operations: ChannelOperations): Promise<void> {
     const { declaration, name } = this.source;
     if (declaration.transforms) {
-      const context = ChannelCall.local(operations, this.subscription, SUBSCRIBE, this.source);
+      const context = HookCall.local(operations, this.subscription, SUBSCRIBE, this.source);
       const instance = declaration.owner.instance.fixed ?? (await context.instance());
       this.transformer = new Transformer(declaration, instance, context);
     }

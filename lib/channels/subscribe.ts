@@ -7,7 +7,7 @@ import { SUBSCRIBE } from '../protocol/names.js';
 import type { Position } from '../protocol/wire.js';
 import type { Enhancers } from '../routing/enhancers.js';
 import type { Action } from '../routing/runner.js';
-import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import { HookCall, type ChannelCall, type ChannelOperations } from './channel-call.js';
 import { Gap, Snapshot } from './channel-event.js';
 import type { Feeds } from './feeds.js';
 import { checkWanted, type Gatekeeper } from './gatekeeper.js';
@@ -65,16 +65,16 @@ export class Subscribe implements Action<ChannelCall> {
     const { declaration, name } = subscription;
     const { gatekeeper, feeds, subscriptions } = this.dependencies;
 
+    subscription.hold();
     await gatekeeper.authorize(call);
     checkWanted(call);
     // Live events are held from before the position is read, so none falls between the two.
-    subscription.hold();
     subscription.feed = feeds.watch(name, declaration, subscription);
     await subscription.feed.ready;
     checkWanted(call);
     const read = await this.readHistory();
     checkWanted(call);
-    let roster = await gatekeeper.enter(call);
+    let roster = await gatekeeper.settle(call);
     await this.welcome(call);
     while (subscription.stale) roster = (await gatekeeper.settle(call)) ?? roster;
     checkWanted(call);
@@ -109,7 +109,7 @@ export class Subscribe implements Action<ChannelCall> {
     const instance = await call.instance();
     checkWanted(call);
     if (declaration.transforms) {
-      const context = ChannelCall.local(this.dependencies.operations, subscription, SUBSCRIBE);
+      const context = HookCall.local(this.dependencies.operations, subscription, SUBSCRIBE);
       subscription.transformer = new Transformer(declaration, instance, context);
     }
     const data = await declaration.call(instance, 'subscribed', call);
@@ -121,28 +121,20 @@ export class Subscribe implements Action<ChannelCall> {
 
   private replay(read: HistoryRead): Promise<void> {
     const { subscription } = this;
-    const { history, settings } = this.dependencies;
     // History has the channel's own events, but not what its streams would have brought.
     if (subscription.streams?.size) subscription.send(new Gap('stream', subscription.name));
-    const retention = subscription.declaration.history!;
-    return new Replay(subscription, retention, this.resumption.resumes, history, settings).run(read);
+    return new Replay(subscription, this.dependencies, this.resumption.resumes).run(read);
   }
 }
 
 /** The context of a subscribe. Success is sent only once the subscription is live, whatever the app triggers. */
-export class SubscribeCall extends ChannelCall {
-  success: { data: unknown } | undefined;
-
+export class SubscribeCall extends HookCall {
   constructor(
     private readonly dependencies: SubscribeDependencies,
     subscription: Subscription,
     request: Request,
   ) {
     super(dependencies.operations, subscription, request);
-  }
-
-  override triggerSuccess(data?: unknown): void {
-    this.success ??= { data };
   }
 
   override expire(message: string): RealtimeException {

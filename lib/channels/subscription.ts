@@ -15,6 +15,8 @@ const MAX_BACKLOG_BYTES = 2 * 1024 * 1024;
 export interface SubscriptionServices {
   readonly limits: Limits;
   readonly telemetry: Telemetry;
+  /** Sends what history has after the subscription's position, and then releases one hold. */
+  catchUp(subscription: Subscription): void;
 }
 
 /** Another channel that is forwarded into a subscription. */
@@ -47,6 +49,12 @@ export class Subscription implements Watcher, Resolved {
   data: unknown;
   /** What `subscribed()` gave, once it has. */
   welcome: { data: unknown } | undefined;
+  /** Whom it was last authorized for. */
+  userId: string | undefined;
+  /** How many times a channel has been taken from its connection. */
+  revocations = 0;
+  /** That count by channel, kept while a handler that began earlier may be running. */
+  private revoked: Map<string, number> | undefined;
   private presenceVersion = 0;
 
   constructor(
@@ -98,8 +106,12 @@ export class Subscription implements Watcher, Resolved {
   release(): void {
     const { backlog } = this;
     if (!backlog || --backlog.holds > 0) return;
+    if (backlog.droppedUpTo && !this.hasReached(backlog.droppedUpTo)) {
+      backlog.droppedUpTo = undefined;
+      backlog.holds++;
+      return this.services.catchUp(this);
+    }
     this.backlog = undefined;
-    if (backlog.droppedUpTo) this.send(new Gap('overflow', this.name, backlog.droppedUpTo));
     if (backlog.droppedForGood) {
       this.send(new Gap('overflow', this.name));
       this.feed?.refreshRoster();
@@ -119,6 +131,17 @@ export class Subscription implements Watcher, Resolved {
   stopStream(name: string): void {
     this.streams?.get(name)?.stop();
     this.streams?.delete(name);
+  }
+
+  revokeStream(name: string): void {
+    this.stopStream(name);
+    const count = ++this.revocations;
+    const revoked = (this.revoked ??= new Map()).set(name, count);
+    void this.connection.inbox.idle().then(() => revoked.get(name) === count && revoked.delete(name));
+  }
+
+  revokedSince(revocations: number, name: string): boolean {
+    return (this.revoked?.get(name) ?? 0) > revocations;
   }
 
   stopStreams(): void {

@@ -3,7 +3,7 @@ import type { ClientConnection } from '../connections/client-connection.js';
 import { Outgoing } from '../connections/outgoing.js';
 import { encodeEvent } from '../protocol/encode.js';
 import { UNSUBSCRIBE, UNSUBSCRIBED } from '../protocol/names.js';
-import { ChannelCall, type ChannelOperations } from './channel-call.js';
+import { HookCall, type ChannelOperations } from './channel-call.js';
 import type { Feeds } from './feeds.js';
 import { Stream } from './stream.js';
 import { Subscription } from './subscription.js';
@@ -79,7 +79,7 @@ export class Subscriptions {
   async announceEnd(subscription: Subscription, after?: Promise<void>): Promise<void> {
     const { declaration, connection } = subscription;
     if (!declaration.has('unsubscribed')) return after;
-    const call = ChannelCall.local(this.operations, subscription, UNSUBSCRIBE);
+    const call = HookCall.local(this.operations, subscription, UNSUBSCRIBE);
     connection.inbox.begin(call.request, true);
     try {
       await after;
