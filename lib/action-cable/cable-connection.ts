@@ -30,6 +30,12 @@ interface Command extends Request {
   readonly outlet?: CableOutlet;
 }
 
+/** All of an identifier that may be logged: apps pass tokens as params. */
+function classOf(identifier: string): string {
+  const params = identifier.length > MAX_IDENTIFIER_LENGTH ? undefined : parseJson(identifier);
+  return isRecord(params) && typeof params.channel === 'string' ? params.channel : '';
+}
+
 /** A connection that speaks Action Cable's protocol. */
 export class CableConnection extends RoutedConnection<Command> implements CableSocket {
   /** By identifier, from the arrival of a subscribe. */
@@ -59,11 +65,14 @@ export class CableConnection extends RoutedConnection<Command> implements CableS
   reply(request: Request, success: boolean, json: string | undefined): void {
     const { outlet, name, channel } = request as Command;
     if (success) return outlet?.confirm();
-    outlet?.reject();
+    const failure = parseJson(json);
+    // A client drops a rejected subscription for good, but repeats a subscribe that got no answer.
+    if (isRecord(failure) && failure.code === 'unavailable') outlet?.postpone();
+    else outlet?.reject();
     const what = outlet ? 'subscribe' : `action ${quote(name)}`;
     this.routing.log.warn(
       'cable failure',
-      () => `An Action Cable ${what} on ${quote(channel)} failed: ${quote(json ?? '')}`,
+      () => `An Action Cable ${what} on ${quote(classOf(channel))} failed: ${quote(json ?? '')}`,
     );
   }
 
@@ -77,7 +86,7 @@ export class CableConnection extends RoutedConnection<Command> implements CableS
   }
 
   protected receive(text: string | undefined, bytes: number, withinRate: boolean): void {
-    const frame = parseJson(text);
+    const frame = this.parse(text);
     const {
       command,
       identifier: channel,
@@ -89,8 +98,9 @@ export class CableConnection extends RoutedConnection<Command> implements CableS
       if (withinRate) this.outlets.delete(channel);
       return this.enqueue({ command, name: UNSUBSCRIBE, data: undefined, channel, bytes }, withinRate);
     }
-    const payload = typeof json === 'string' ? parseJson(json) : undefined;
+    const payload = typeof json === 'string' ? this.parse(json) : undefined;
     if (command !== 'message' || !isRecord(payload)) return this.malformed();
+    // Without `action`, a handler and its DTO get the same data from every kind of client.
     const { action, ...data } = payload;
     const name = action === undefined || action === null || action === '' ? 'receive' : action;
     if (typeof name !== 'string') return this.malformed();
@@ -113,10 +123,11 @@ export class CableConnection extends RoutedConnection<Command> implements CableS
     const known = this.outlets.get(identifier);
     // Clients repeat a subscribe until it is answered. So one over the rate will come again, and one that is
     // being authorized needs no second answer.
-    if (!withinRate || known?.confirmed === false) return;
+    if (!withinRate) return this.routing.telemetry.refused('rate_limited');
+    if (known?.confirmed === false) return;
     const outlet = known ?? new CableOutlet(identifier, this, this.host.settings.limits.maxSendBufferBytes);
     this.outlets.set(identifier, outlet);
-    const data = parseJson(identifier);
+    const data = identifier.length > MAX_IDENTIFIER_LENGTH ? undefined : this.parse(identifier);
     this.enqueue({ command: 'subscribe', name: SUBSCRIBE, data, channel: identifier, outlet, bytes }, true);
   }
 

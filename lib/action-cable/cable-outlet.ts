@@ -68,6 +68,11 @@ export class CableOutlet implements Outlet {
     this.answer('reject_subscription');
   }
 
+  /** Leaves the subscribe unanswered, and lets the next one start afresh. */
+  postpone(): void {
+    if (!this.confirmed) this.socket.forget(this);
+  }
+
   private answer(type: string): void {
     this.socket.transmit(new Outgoing(JSON.stringify({ identifier: this.identifier, type })));
   }

@@ -19,6 +19,7 @@ export class Inbox {
   private bytes = 0;
   private blocked = true;
   private concurrent = 0;
+  private rest: NodeJS.Timeout | undefined;
   private idlers: (() => void)[] | undefined;
 
   constructor(
@@ -64,6 +65,16 @@ export class Inbox {
     this.advance();
   }
 
+  /** Counts as full for this long, so that nothing more is read. */
+  restFor(ms: number): void {
+    clearTimeout(this.rest);
+    this.rest = setTimeout(() => {
+      this.rest = undefined;
+      this.measure();
+    }, ms).unref();
+    this.measure();
+  }
+
   /** Drops what has not started. */
   clear(): void {
     while (this.queue) this.take(this.queue);
@@ -100,7 +111,7 @@ export class Inbox {
 
   private measure(): void {
     const tooLarge = this.bytes >= MAX_QUEUED_BYTES && this.maxEvents !== Infinity;
-    const full = tooLarge || this.queued + this.concurrent >= this.maxEvents;
+    const full = tooLarge || this.rest !== undefined || this.queued + this.concurrent >= this.maxEvents;
     if (full !== this.full) this.owner.onPressure((this.full = full));
   }
 }

@@ -8,7 +8,8 @@ export type Revocation =
   | { type: 'reauthorize'; channel: string };
 
 export type Question =
-  { type: 'collect'; key: string } | { type: 'post'; secret: string; sequence: number; body: string };
+  | { type: 'collect'; key: string }
+  | { type: 'post'; secret: string; sequence: number; body?: string | undefined };
 
 export function encodeRevocation(revocation: Revocation): string {
   return JSON.stringify(revocation);

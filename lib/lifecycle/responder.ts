@@ -16,7 +16,7 @@ export interface ResponderDependencies {
   readonly channels: Channels;
   readonly log: Log;
   /** `post` gives the HTTP status for a POST to one of this instance's event streams. */
-  readonly streams: { post(secret: string, sequence: number, body: string): number };
+  readonly streams: { post(secret: string, sequence: number, body: string | undefined): number };
 }
 
 /** Answers the questions of every instance, this one too, and applies their revocations. */

@@ -6,10 +6,13 @@ import { ClientConnection, type ConnectionHost, type Request } from '../connecti
 import type { Handshake } from '../connections/handshake.js';
 import type { Queued } from '../connections/inbox.js';
 import type { Link } from '../connections/link.js';
+import { ParseBudget } from '../connections/parse-budget.js';
 import type { Router } from '../routing/router.js';
 import type { Runner } from '../routing/runner.js';
 import type { Telemetry } from '../telemetry/telemetry.js';
 
+/** The rate limit alone bounds what text up to this length can cost to parse. */
+const MAX_UNTIMED_LENGTH = 1024;
 /** Parsed JSON can take twenty times the memory of its text, so a larger event waits as text. */
 const MAX_PARSED_BYTES = 2048;
 /** JSON.stringify recurses, and would overflow the stack on what a far higher limit lets in. */
@@ -45,6 +48,8 @@ class Shelved implements Queued {
 
 /** What every protocol does with an event once it has read it: the limits, the queue, and refusals. */
 export abstract class RoutedConnection<Event extends Request> extends ClientConnection {
+  private parseBudget: ParseBudget | undefined;
+
   constructor(
     protected readonly routing: Routing,
     link: Link,
@@ -67,6 +72,16 @@ export abstract class RoutedConnection<Event extends Request> extends ClientConn
     }
   }
 
+  /** Parses the client's JSON, and stops reading for a while from a client whose JSON takes more than its share. */
+  protected parse(text: string | undefined): unknown {
+    if (text === undefined || text.length <= MAX_UNTIMED_LENGTH) return parseJson(text);
+    const startedAt = performance.now();
+    const value = parseJson(text);
+    const restMs = (this.parseBudget ??= new ParseBudget()).spend(startedAt, performance.now());
+    if (restMs > 0 && this.host.settings.limits.eventsPerSecond !== Infinity) this.inbox.restFor(restMs);
+    return value;
+  }
+
   protected enqueue(event: Event, withinRate: boolean): void {
     const { maxDepth, eventsPerSecond } = this.host.settings.limits;
     if (!withinRate) {
@@ -82,6 +97,12 @@ export abstract class RoutedConnection<Event extends Request> extends ClientConn
   }
 
   protected refuse(event: Event, code: string, message: string): void {
-    this.routing.runner.refuse(this, event, code, message);
+    const { runner } = this.routing;
+    try {
+      runner.refuse(this, event, code, message);
+    } catch {
+      // The reply repeats the client's own text, which can make it too large. A short one is always sent.
+      runner.refuse(this, event, code, 'The event was refused');
+    }
   }
 }

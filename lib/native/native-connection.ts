@@ -59,19 +59,14 @@ export class NativeConnection extends RoutedConnection<ClientEvent> {
     }
   }
 
-  /** Takes one frame that has been parsed already. */
-  receiveFrame(frame: unknown, bytes: number, withinRate: boolean): void {
-    const event = toClientEvent(frame, bytes, this.host.settings.limits.maxNameLength);
+  protected receive(text: string | undefined, bytes: number, withinRate: boolean): void {
+    const event = toClientEvent(this.parse(text), bytes, this.host.settings.limits.maxNameLength);
     if (!event) {
       this.push(MALFORMED);
       this.routing.telemetry.refused('malformed');
     } else if (event.name !== Names.PONG) {
       this.enqueue(event, withinRate);
     }
-  }
-
-  protected receive(text: string | undefined, bytes: number, withinRate: boolean): void {
-    this.receiveFrame(parseJson(text), bytes, withinRate);
   }
 
   protected route(event: ClientEvent): void {

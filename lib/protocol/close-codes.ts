@@ -4,7 +4,6 @@ export const PROTOCOL_ERROR = 1002;
 /** Never sent: the link ended with no close frame. */
 export const ABNORMAL = 1006;
 export const INVALID_TEXT = 1007;
-export const TOO_FRAGMENTED = 1008;
 export const MESSAGE_TOO_BIG = 1009;
 export const HOOK_FAILED = 1011;
 export const CLOSED_RECONNECT = 4400;

@@ -80,6 +80,8 @@ export class Endpoints implements Taps {
   }
 
   upgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean {
+    // Some HTTP clients ask for h2c with every request, those of the event stream too.
+    if (request.headers.upgrade?.toLowerCase() !== 'websocket') return false;
     const endpoint = this.webSockets.get(pathOf(request));
     if (endpoint)
       endpoint.upgrade(request, socket, head).catch((error: unknown) => this.abandon(socket, error));

@@ -1,13 +1,16 @@
+import { isUtf8 } from 'node:buffer';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Instances } from '../backend/backend.js';
 import { instanceOf } from '../connections/directory.js';
 import { encodeQuestion } from '../connections/instance-messages.js';
 import type { Sessions } from '../lifecycle/sessions.js';
-import type { EventStreams } from './event-streams.js';
+import { CONTINUE, type EventStreams } from './event-streams.js';
 import { RequestHandshake } from './handshake.js';
 import type { OriginPolicy } from './origin.js';
 
 const BODY_TIMEOUT_MS = 30_000;
+/** A body up to this size is read, and passed to another instance, before its secret is known to be right. */
+const MAX_UNVOUCHED_BYTES = 4096;
 const SECRET = /^[\w-]{1,64}\.[\w-]{32}$/;
 
 const STREAM_HEADERS = {
@@ -29,7 +32,7 @@ const PREFLIGHT_HEADERS = {
   'Access-Control-Max-Age': '7200',
 };
 
-/** Gives the body, or the status for one that is too large or too slow. */
+/** Gives the body, or the status for one that is too large, too slow or no UTF-8. */
 function readBody(request: IncomingMessage, maxBytes: number): Promise<string | number> {
   return new Promise((resolve) => {
     let chunks: Buffer[] | undefined = [];
@@ -40,17 +43,23 @@ function readBody(request: IncomingMessage, maxBytes: number): Promise<string | 
       resolve(result);
     };
     const timer = setTimeout(finish, BODY_TIMEOUT_MS, 408);
-    if (Number(request.headers['content-length']) > maxBytes) return finish(413);
+    if (request.destroyed) return finish(400);
     request.on('data', (chunk: Buffer) =>
       (bytes += chunk.length) > maxBytes ? finish(413) : chunks?.push(chunk),
     );
-    request.on('end', () => chunks && finish(Buffer.concat(chunks).toString()));
+    request.on('end', () => {
+      const body = Buffer.concat(chunks ?? []);
+      finish(isUtf8(body) ? body.toString() : 400);
+    });
     request.on('error', () => finish(400));
   });
 }
 
 /** The HTTP side of the event-stream transport. It runs ahead of the app's middleware. */
 export class EventStreamEndpoint {
+  /** The secrets for which a large body is on its way. */
+  private readonly uploading = new Set<string>();
+
   constructor(
     private readonly streams: EventStreams,
     private readonly sessions: Sessions,
@@ -79,11 +88,15 @@ export class EventStreamEndpoint {
     const isEmbedded =
       headers.origin === undefined && /^(cross|same)-site$/.test(headers['sec-fetch-site'] ?? '');
     response.setHeader('Vary', 'Origin');
-    if (isEmbedded || !(await this.origins.allows(headers))) return 403;
+    if (isEmbedded || !(await this.origins.allows(request))) return 403;
     if (headers.origin !== undefined) {
       const { allowsCredentials } = this.origins;
       response.setHeader('Access-Control-Allow-Origin', allowsCredentials ? headers.origin : '*');
-      if (allowsCredentials) response.setHeader('Access-Control-Allow-Credentials', 'true');
+      if (allowsCredentials) {
+        response.setHeader('Access-Control-Allow-Credentials', 'true');
+        // It tells a client whose first try failed that this was not for sending cookies.
+        response.setHeader('Access-Control-Expose-Headers', 'Access-Control-Allow-Credentials');
+      }
     }
     if (method === 'GET') return this.open(request, response);
     if (method === 'POST') return this.post(request);
@@ -93,6 +106,8 @@ export class EventStreamEndpoint {
 
   private open(request: IncomingMessage, response: ServerResponse): number | undefined {
     if (!this.sessions.hasRoom || request.socket.destroyed) return 503;
+    // Pipelined behind another request, it has no socket, and Node would never say that it has closed.
+    if (!response.socket) return 400;
     const handshake = RequestHandshake.from(request, this.sessions.settings.trustProxy);
     request.socket.setTimeout(0);
     request.socket.setNoDelay();
@@ -107,9 +122,28 @@ export class EventStreamEndpoint {
     if (!SECRET.test(secret)) return 404;
     if (!/^[1-9]\d{0,14}$/.test(sequence)) return 400;
     // The list's brackets come on top, so that an event of the largest size fits.
-    const body = await readBody(request, this.sessions.settings.limits.maxMessageBytes + 2);
-    if (typeof body === 'number') return body;
-    const question = encodeQuestion({ type: 'post', secret, sequence: Number(sequence), body });
+    const maxBytes = this.sessions.settings.limits.maxMessageBytes + 2;
+    const declared = Number(request.headers['content-length']);
+    if (declared > maxBytes) return 413;
+    const take = async (): Promise<number> => {
+      const body = await readBody(request, maxBytes);
+      return typeof body === 'number' ? body : this.forward(secret, Number(sequence), body);
+    };
+    if (declared <= MAX_UNVOUCHED_BYTES) return take();
+
+    // Only a live connection may fill memory and Redis with a large body, and with one at a time.
+    if (this.uploading.has(secret)) return 429;
+    this.uploading.add(secret);
+    try {
+      const status = await this.forward(secret, Number(sequence), undefined);
+      return status === CONTINUE ? await take() : status;
+    } finally {
+      this.uploading.delete(secret);
+    }
+  }
+
+  private async forward(secret: string, sequence: number, body: string | undefined): Promise<number> {
+    const question = encodeQuestion({ type: 'post', secret, sequence, body });
     try {
       return Number(await this.instances.ask(instanceOf(secret), question)) || 404;
     } catch {

@@ -1,10 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import type { ServerResponse } from 'node:http';
-import { parseJson } from '../common/values.js';
 import type { Handshake } from '../connections/handshake.js';
 import type { Routing } from '../lifecycle/routed-connection.js';
 import { NativeConnection } from '../native/native-connection.js';
 import { EventStreamLink } from './event-stream-link.js';
+import { splitList } from './json-list.js';
+
+/** The answer to a POST whose body was left out: it is worth reading. */
+export const CONTINUE = 100;
 
 /** This instance's event streams, by secret, and the POSTs that feed them. */
 export class EventStreams {
@@ -25,24 +28,22 @@ export class EventStreams {
     return connection;
   }
 
-  /** Gives the HTTP status. */
-  post(secret: string, sequence: number, body: string): number {
+  /** Gives the HTTP status. With no `body` it takes nothing, and gives `CONTINUE` if it would. */
+  post(secret: string, sequence: number, body: string | undefined): number {
     const stream = this.streams.get(secret);
     if (stream?.connection.state !== 'open') return 404;
     const { connection, link } = stream;
-    link.bytesRead += body.length + 1;
+    link.bytesRead++;
     const turnedAway = this.turnAway(connection, sequence - link.sequence);
-    const frames = turnedAway ? undefined : parseJson(body);
+    if (!turnedAway && body === undefined) return CONTINUE;
+    const frames = turnedAway ? undefined : splitList(body!);
     // A POST that carries no events still counts toward the rate.
-    if (!Array.isArray(frames) || frames.length === 0) connection.onSignal();
-    if (!Array.isArray(frames)) return turnedAway ?? 400;
+    if (!frames?.length) connection.onSignal();
+    if (!frames) return turnedAway ?? 400;
     link.sequence = sequence;
-    // Only the size of the whole body is known, so each event is charged an equal share.
-    const bytes = Math.ceil(Buffer.byteLength(body) / frames.length);
     for (const frame of frames) {
-      const withinRate = connection.onSignal();
       if (connection.state !== 'open') break;
-      connection.receiveFrame(frame, bytes, withinRate);
+      connection.onMessage(frame, Buffer.byteLength(frame));
     }
     return 204;
   }

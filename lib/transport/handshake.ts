@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
 import type { TLSSocket } from 'node:tls';
@@ -28,7 +29,20 @@ function toAddress(text = ''): string | undefined {
   return isIP(bare) ? bare.replace(/^::ffff:(?=\d+\.)/i, '') : undefined;
 }
 
-function unquote(value: string): string {
+/** Whether the client used TLS. */
+export function isSecure({ headers, socket }: IncomingMessage, proxies: number): boolean {
+  const scheme = forwarded(headers, 'proto', proxies);
+  return scheme === undefined ? (socket as TLSSocket).encrypted === true : /^(https|wss)$/i.test(scheme);
+}
+
+/** Node gives a header as one character for each byte, and clients write UTF-8. */
+function decodeHeader(text = ''): string {
+  const bytes = Buffer.from(text, 'latin1');
+  return isUtf8(bytes) && bytes.toString('latin1') === text ? bytes.toString() : text;
+}
+
+function unquote(raw: string): string {
+  const value = decodeHeader(raw);
   const bare = value.length > 1 && value.startsWith('"') && value.endsWith('"') ? value.slice(1, -1) : value;
   try {
     return decodeURIComponent(bare);
@@ -49,13 +63,11 @@ export class RequestHandshake implements Handshake {
     readonly secure: boolean,
   ) {}
 
-  static from({ headers, socket, url = '' }: IncomingMessage, proxies: number): RequestHandshake {
+  static from(request: IncomingMessage, proxies: number): RequestHandshake {
+    const { headers, socket, url = '' } = request;
     const ip = toAddress(forwarded(headers, 'for', proxies)) ?? toAddress(socket.remoteAddress) ?? '';
-    const scheme = forwarded(headers, 'proto', proxies);
-    const secure =
-      scheme === undefined ? (socket as TLSSocket).encrypted === true : /^(https|wss)$/i.test(scheme);
     const start = url.indexOf('?');
-    return new RequestHandshake(headers, start < 0 ? '' : url.slice(start), ip, secure);
+    return new RequestHandshake(headers, start < 0 ? '' : url.slice(start), ip, isSecure(request, proxies));
   }
 
   get origin(): string | undefined {
@@ -83,7 +95,7 @@ export class RequestHandshake implements Handshake {
     );
     const candidates = [
       offered && Buffer.from(offered.slice(BEARER_PREFIX.length), 'base64url').toString(),
-      /^bearer\s(.*)/i.exec(this.headers.authorization ?? '')?.[1]?.trim(),
+      /^bearer +(.*)/is.exec(decodeHeader(this.headers.authorization))?.[1],
       this.search && this.query.token,
     ];
     return candidates.find(Boolean);

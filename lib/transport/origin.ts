@@ -1,20 +1,26 @@
-import type { IncomingHttpHeaders } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import { quote, type Log } from '../common/log.js';
 import { isThenable, within } from '../common/promises.js';
 import type { Settings } from '../options/settings.js';
-import { forwarded } from './handshake.js';
+import { forwarded, isSecure } from './handshake.js';
+
+function addressOf({ hostname, port, protocol }: URL): string {
+  return `${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`;
+}
 
 /** Whether the page is on the host and port that the request was sent to. */
-function isOwn(origin: string, headers: IncomingHttpHeaders, proxies: number): boolean {
-  const host = forwarded(headers, 'host', proxies) ?? headers.host;
+function isOwn(origin: string, request: IncomingMessage, proxies: number): boolean {
+  const { headers } = request;
+  const host = forwarded(headers, 'host', proxies) ?? headers.host ?? headers[':authority']?.toString();
   if (!host || !/^https?:\/\//i.test(origin) || !URL.canParse(origin)) return false;
   const page = new URL(origin);
   const port = forwarded(headers, 'port', proxies);
-  // With the page's scheme, a default port compares equal whether it is written or not.
+  // A request that looks plain may have come through a proxy that ended TLS, so its scheme is taken for the page's.
+  const scheme = isSecure(request, proxies) ? 'https:' : page.protocol;
   const candidates = port === undefined ? [host] : [host, `${host}:${port}`];
   return candidates.some((authority) => {
-    const server = `${page.protocol}//${authority}`;
-    return URL.canParse(server) && new URL(server).host === page.host;
+    const server = `${scheme}//${authority}`;
+    return URL.canParse(server) && addressOf(new URL(server)) === addressOf(page);
   });
 }
 
@@ -31,10 +37,10 @@ export class OriginPolicy {
   }
 
   /** Never rejects: a function of the app's that fails, refuses. */
-  async allows(headers: IncomingHttpHeaders): Promise<boolean> {
+  async allows(request: IncomingMessage): Promise<boolean> {
     const { allowedOrigins, trustProxy, limits } = this.settings;
-    const { origin } = headers;
-    if (origin === undefined || allowedOrigins === '*' || isOwn(origin, headers, trustProxy)) return true;
+    const { origin, host = '' } = request.headers;
+    if (origin === undefined || allowedOrigins === '*' || isOwn(origin, request, trustProxy)) return true;
     try {
       const verdict = allowedOrigins(origin);
       if (
@@ -47,7 +53,7 @@ export class OriginPolicy {
     }
     this.log.warn(
       'origin',
-      `Refused a page on ${quote(origin)}, as the request was for the host ${quote(headers.host ?? '')}. If the page is ` +
+      `Refused a page on ${quote(origin)}, as the request was for the host ${quote(host)}. If the page is ` +
         'yours, add its origin to allowedOrigins. If a proxy changed the host, have it pass the Host header, or set trustProxy.',
     );
     return false;

@@ -2,6 +2,9 @@ import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 
+/** Past this many, Node drops a request's headers. */
+const DEFAULT_MAX_HEADERS = 1000;
+
 /** Each returns whether it has taken the request. */
 export interface Taps {
   upgrade(request: IncomingMessage, socket: Socket, head: Buffer): boolean;
@@ -15,6 +18,8 @@ export interface Taps {
 function servePlainly(server: Server, request: IncomingMessage, socket: Socket, head: Buffer): void {
   const lines = [`${request.method} ${request.url} HTTP/${request.httpVersion}`];
   const { rawHeaders } = request;
+  // Had its Content-Length been dropped, the body would be read as a request of its own.
+  if (rawHeaders.length / 2 >= (server.maxHeadersCount || DEFAULT_MAX_HEADERS)) return void socket.destroy();
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const name = rawHeaders[index]!;
     if (name.toLowerCase() !== 'upgrade') lines.push(`${name}: ${rawHeaders[index + 1]}`);

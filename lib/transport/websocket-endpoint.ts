@@ -9,6 +9,7 @@ import type { ClientConnection } from '../connections/client-connection.js';
 import type { Handshake } from '../connections/handshake.js';
 import type { Link } from '../connections/link.js';
 import type { Sessions } from '../lifecycle/sessions.js';
+import { limitFragments } from './fragments.js';
 import { RequestHandshake } from './handshake.js';
 import type { OriginPolicy } from './origin.js';
 import { WebSocketLink } from './websocket-link.js';
@@ -38,6 +39,7 @@ function refuse(socket: Socket, status: number, message: string): void {
 export class WebSocketEndpoint {
   private readonly server: WebSocketServer;
   private readonly empty: Batch;
+  private readonly guard: ReturnType<typeof limitFragments>;
 
   constructor(
     private readonly dialect: Dialect,
@@ -54,18 +56,20 @@ export class WebSocketEndpoint {
     };
     // An adapter on the app's own server would destroy the upgrades of the app's other gateways.
     this.server = new WsAdapter(new EventEmitter()).create(0, { ...options, path: '/' }) as WebSocketServer;
+    this.guard = limitFragments(this.server, maxMessageBytes);
     this.empty = Batch.empty(dialect.framing);
   }
 
   async upgrade(request: IncomingMessage, socket: Socket, head: Buffer): Promise<void> {
     socket.on('error', noop);
-    const allowed = await this.origins.allows(request.headers);
+    const allowed = await this.origins.allows(request);
     if (!allowed) return refuse(socket, 403, 'This origin is not in allowedOrigins');
     if (!this.sessions.hasRoom) return refuse(socket, 503, 'This instance takes no more connections');
     const handshake = RequestHandshake.from(request, this.sessions.settings.trustProxy);
     // The upgrade comes before authentication, since a browser can read a close code but not an HTTP status.
     this.server.handleUpgrade(request, socket, head, (ws: WebSocket) => {
       socket.off('error', noop);
+      this.guard?.(ws, socket);
       const link = new WebSocketLink(ws, socket, this.empty);
       this.sessions.accept(this.dialect.connect(link, handshake, ws.protocol !== ''));
     });

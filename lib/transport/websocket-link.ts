@@ -7,13 +7,17 @@ import * as Close from '../protocol/close-codes.js';
 const MAX_REASON_BYTES = 123;
 /** Pongs are not owed to a client that leaves this much unread. */
 const MAX_UNREAD_FOR_PONG = 64 * 1024;
+/** What is read from a client that has been told to close, in search of its answer. */
+const MAX_BYTES_AFTER_CLOSE = 64 * 1024;
+/** How long a client that is no longer listened to has to read why. */
+const LINGER_MS = 5000;
 
 /** The close code that ws has sent for each of its errors. Any other is a protocol error. */
 const ERROR_CODES = new Map([
   ['WS_ERR_UNSUPPORTED_MESSAGE_LENGTH', Close.MESSAGE_TOO_BIG],
   ['WS_ERR_UNSUPPORTED_DATA_PAYLOAD_LENGTH', Close.MESSAGE_TOO_BIG],
   ['WS_ERR_INVALID_UTF8', Close.INVALID_TEXT],
-  ['WS_ERR_TOO_MANY_BUFFERED_PARTS', Close.TOO_FRAGMENTED],
+  ['WS_ERR_TOO_MANY_BUFFERED_PARTS', Close.MESSAGE_TOO_BIG],
 ]);
 
 const LISTENER = Symbol('listener');
@@ -45,6 +49,14 @@ function onClose(this: Attended, code: number, reason: Buffer): void {
 function shorten(reason: string): string {
   const { read } = new TextEncoder().encodeInto(reason, new Uint8Array(MAX_REASON_BYTES));
   return reason.slice(0, read);
+}
+
+/** Throws the rest of the input away unparsed. A reset instead could lose the close frame. */
+export function stopListening(socket: Socket): void {
+  socket.removeAllListeners('data');
+  socket.end().resume();
+  const timer = setTimeout(() => socket.destroy(), LINGER_MS).unref();
+  socket.once('close', () => clearTimeout(timer));
 }
 
 export class WebSocketLink implements Link {
@@ -89,12 +101,15 @@ export class WebSocketLink implements Link {
   }
 
   close(code: number, reason: string): void {
-    this.ws.resume();
-    this.ws.close(code, shorten(reason));
-    if (code !== Close.FLOODING) return;
-    // The rest of a flood is thrown away unparsed. A reset instead could lose the close frame.
-    this.socket.removeAllListeners('data');
-    this.socket.end().resume();
+    const { ws, socket } = this;
+    if (socket.destroyed) return;
+    ws.resume();
+    ws.close(code, shorten(reason));
+    if (code === Close.FLOODING) return stopListening(socket);
+    let bytes = 0;
+    socket.on('data', (chunk: Buffer) => {
+      if ((bytes += chunk.length) > MAX_BYTES_AFTER_CLOSE) stopListening(socket);
+    });
   }
 
   terminate(): void {
