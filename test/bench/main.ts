@@ -18,6 +18,7 @@ const USAGE = `Usage: npm run bench -- [options]
   --servers a,b     ${Object.keys(SERVERS).join(', ')}
   --rounds 5        Measurements of each case, of which the median counts
   --seconds 1       The length of one measurement
+  --warm-up 2       The seconds of load that each server gets before it is measured
   --cpu-prof        Write a CPU profile of each nestjs-realtime process, from the end of its warm-up. It slows them
   --heap-snapshot   Write a heap snapshot of each nestjs-realtime process, with its clients still connected
   --out .tmp/bench  The folder for results.json, results.md, chart.svg, profiles and snapshots`;
@@ -30,6 +31,7 @@ function readFlags() {
         servers: { type: 'string' },
         rounds: { type: 'string', default: '5' },
         seconds: { type: 'string', default: '1' },
+        'warm-up': { type: 'string', default: '2' },
         'cpu-prof': { type: 'boolean', default: false },
         'heap-snapshot': { type: 'boolean', default: false },
         out: { type: 'string', default: '.tmp/bench' },
@@ -57,12 +59,18 @@ const servers = choose(flags.servers, Object.keys(SERVERS));
 const settings = {
   rounds: Number(flags.rounds),
   windowMs: Number(flags.seconds) * 1000,
+  warmUpMs: Number(flags['warm-up']) * 1000,
   out: resolve(flags.out),
   cpuProfile: flags['cpu-prof'],
   heapSnapshot: flags['heap-snapshot'],
 };
-if (!(Number.isInteger(settings.rounds) && settings.rounds > 0 && settings.windowMs > 0)) {
-  fail(`--rounds must be a whole number above 0, and --seconds a number above 0.\n\n${USAGE}`);
+if (!(
+  Number.isInteger(settings.rounds) &&
+  settings.rounds > 0 &&
+  settings.windowMs > 0 &&
+  settings.warmUpMs > 0
+)) {
+  fail(`--rounds must be a whole number above 0, and --seconds and --warm-up numbers above 0.\n\n${USAGE}`);
 }
 
 const folder = join(root, 'test/bench');
@@ -95,10 +103,10 @@ for (const scenario of scenarios) {
   results.push(result);
   console.log(scenarioTable(result));
   // After each scenario, so that a run that is cut short keeps what it has.
-  const { rounds, windowMs } = settings;
+  const { rounds, windowMs, warmUpMs } = settings;
   writeFileSync(
     join(settings.out, 'results.json'),
-    `${JSON.stringify({ machine, rounds, windowMs, results }, null, 2)}\n`,
+    `${JSON.stringify({ machine, rounds, windowMs, warmUpMs, results }, null, 2)}\n`,
   );
 }
 

@@ -5,12 +5,12 @@ import type { Case, Scenario } from './scenarios.js';
 export interface Settings {
   rounds: number;
   windowMs: number;
+  warmUpMs: number;
   out: string;
   cpuProfile: boolean;
   heapSnapshot: boolean;
 }
 
-const WARM_UP_MS = 1500;
 const STALLED_MS = 120_000;
 
 /** Each case's samples, by label. The cases take turns, so that a change in the machine's speed falls on all. */
@@ -37,7 +37,7 @@ async function open(scenario: Scenario, { label, server, workload }: Case, setti
   const rig = new Rig(server);
   const take = await unlessStalled(name, workload(rig), STALLED_MS);
   const sample = (ms: number) => unlessStalled(name, take(ms), ms + STALLED_MS);
-  if (!scenario.fresh) await sample(WARM_UP_MS);
+  if (!scenario.fresh) await sample(settings.warmUpMs);
 
   const inspected = server === 'realtime' ? rig.instances : [];
   if (settings.cpuProfile) for (const instance of inspected) await instance.ask('startProfile');

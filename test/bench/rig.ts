@@ -1,7 +1,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { forkFixture } from '../support/build.js';
-import { startRedis } from '../support/redis.js';
+import { type RedisServer, startRedis } from '../support/redis.js';
 import { Client, type Endpoint } from './load/client.js';
 import { nestWs, realtime, socketIo } from './load/dialects.js';
 import type { Probes } from './servers/probe.js';
@@ -23,12 +23,14 @@ export interface Instance extends Endpoint {
   ask<Name extends keyof Probes>(probe: Name, file?: string): Promise<Awaited<ReturnType<Probes[Name]>>>;
 }
 
+type Usage = Record<'cpu' | 'writes' | 'redisCpu', number>;
+
 /** Owns the processes and connections of one case. */
 export class Rig {
   readonly instances: Instance[] = [];
   private readonly children: ChildProcess[] = [];
   private readonly clients: Client[] = [];
-  private redis?: Awaited<ReturnType<typeof startRedis>>;
+  private redis?: RedisServer;
 
   constructor(readonly server: ServerName) {}
 
@@ -51,11 +53,12 @@ export class Rig {
     const operations = await work();
     const seconds = (performance.now() - start) / 1000;
     const after = await this.usage();
-    const sample = { value: (after.cpu - before.cpu) / operations, operations, seconds };
+    const each = (field: keyof Usage) => (after[field] - before[field]) / operations;
+    const sample: Sample = { value: each('cpu'), operations, seconds };
     // Linux does not count send(), which uWebSockets.js uses, among a process's writes.
-    return this.server === 'uws'
-      ? sample
-      : { ...sample, writesEach: (after.writes - before.writes) / operations };
+    if (this.server !== 'uws') sample.writesEach = each('writes');
+    if (this.redis) sample.redisEach = each('redisCpu');
+    return sample;
   }
 
   async stop(): Promise<void> {
@@ -66,9 +69,17 @@ export class Rig {
     await this.redis?.close();
   }
 
-  private async usage(): Promise<{ cpu: number; writes: number }> {
+  private async usage(): Promise<Usage> {
     const all = await Promise.all(this.instances.map((instance) => instance.ask('usage')));
-    return all.reduce((a, b) => ({ cpu: a.cpu + b.cpu, writes: a.writes + b.writes }));
+    const info = (await this.redis?.call<string>('INFO', 'cpu')) ?? '';
+    const sum = (values: number[]) => values.reduce((a, b) => a + b, 0);
+    return {
+      cpu: sum(all.map(({ cpu }) => cpu)),
+      writes: sum(all.map(({ writes }) => writes)),
+      redisCpu: sum(
+        [...info.matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)].map((match) => Number(match[1]) * 1e6),
+      ),
+    };
   }
 
   private async fork(): Promise<Instance> {

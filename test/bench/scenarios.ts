@@ -85,6 +85,7 @@ function mostConnections(): number {
 }
 
 const busy = { subscribers: 1000, senders: 20 };
+const redisCost = { redisEach: 'µs more in Redis itself' };
 const most = mostConnections();
 
 export const SCENARIOS: Scenario[] = [
@@ -121,12 +122,14 @@ export const SCENARIOS: Scenario[] = [
   },
   {
     id: 'redis-fanout',
+    details: redisCost,
     title: 'Through Redis: 1,000 subscribers, 20 senders',
     unit: 'µs a delivery',
     ...target(WITH_REDIS, deliveries({ ...busy, redis: 'apart' }), 0.15, 1.4),
   },
   {
     id: 'redis-channels',
+    details: redisCost,
     title: 'Through Redis: 1,000 channels of one subscriber',
     unit: 'µs a delivery',
     ...target(WITH_REDIS, deliveries({ ...busy, channels: 1000, redis: 'apart' }), 0.5, 1.35),
@@ -141,6 +144,7 @@ export const SCENARIOS: Scenario[] = [
   },
   {
     id: 'history',
+    details: redisCost,
     group: 'extras',
     title: 'Channels with history, 20 senders',
     unit: 'µs a delivery',

@@ -22,7 +22,7 @@ export function scenarioTable({ id, title, unit, details = {}, cases, verdicts }
       titleOf(label),
       figure(median.value),
       `${figure(Math.min(...values))} to ${figure(Math.max(...values))}`,
-      ...Object.keys(details).map((key) => figure(median[key]!)),
+      ...Object.keys(details).map((key) => (key in median ? figure(median[key]!) : '')),
       median.writesEach ? figure(median.writesEach) : '',
       verdicts
         .filter(({ against }) => against === label)

@@ -24,7 +24,7 @@ export function calls(event: 'echo' | 'guarded', inFlight: number): Workload {
     let sent = 0;
     let answered = 0;
     const call = () =>
-      client.send(
+      client.call(
         event,
         `{"text":"${stampedText({ sender, channel: 0, sequence: sent++ }, client.textLength)}"}`,
       );
@@ -46,6 +46,7 @@ interface DeliveryOptions extends AudienceOptions {
   /** `apart` puts the senders on one instance and the subscribers on another. A number puts subscribers on each. */
   redis?: 'apart' | number;
   idleConnections?: number;
+  /** Gives ns for a byte, in place of µs for a delivery. */
   perByte?: boolean;
 }
 
@@ -63,12 +64,11 @@ export function deliveries({
     for (const instance of instances.slice(redis === 'apart' ? 1 : 0))
       await audience.add(subscribers, instance);
     await times(idleConnections, () => rig.connect(instances[0]!));
-    // Microseconds for a thousand bytes are nanoseconds for one.
-    const each = audience.reach * (perByte ? options.bytes! / 1000 : 1);
-    return (ms) =>
-      rig.costOf(
-        async () => each * (await repeatFor(ms, options.senders, (sender) => audience.publish(sender))),
-      );
+    return async (ms) => {
+      const publishes = () => repeatFor(ms, options.senders, (sender) => audience.publish(sender));
+      const sample = await rig.costOf(async () => audience.reach * (await publishes()));
+      return perByte ? { ...sample, value: (sample.value * 1000) / options.bytes! } : sample;
+    };
   };
 }
 

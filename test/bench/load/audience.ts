@@ -59,7 +59,10 @@ export class Audience {
     for (const client of added) this.subscribers.push(client);
   }
 
-  /** Publishes a sender's next message, and resolves once it is acknowledged and has arrived everywhere. */
+  /**
+   * Publishes a sender's next message, and resolves once it has arrived everywhere. It asks for no reply, whose
+   * cost is that of a call and not of a delivery.
+   */
   publish(sender: number): Promise<unknown> {
     const { channels, senders, bytes } = this.options;
     const turn = this.sent[sender]!++;
@@ -71,7 +74,8 @@ export class Audience {
     };
     const json = `{"channel":"${this.channelName(stamp.channel)}","text":"${stampedText(stamp, textLength(bytes))}"}`;
     const arrivals = (this.inFlight[sender] = new Countdown(this.reach));
-    return Promise.all([this.senders[sender]!.request('publish', json), arrivals.done]);
+    this.senders[sender]!.emit('publish', json);
+    return arrivals.done;
   }
 
   private listen(client: Client, index: number, count: number): void {

@@ -67,13 +67,18 @@ export class Client {
     );
   }
 
-  send(event: string, json: string): void {
+  emit(event: string, json: string): void {
+    this.write(TEXT, this.dialect.event(event, json));
+  }
+
+  /** The reply is left to `onMessage`. */
+  call(event: string, json: string): void {
     this.write(TEXT, this.dialect.request(event, ++this.lastId, json));
   }
 
   /** Gives the frame that holds the reply. One may be in flight at a time. */
   request(event: string, json: string): Promise<string> {
-    this.send(event, json);
+    this.call(event, json);
     return new Promise((resolve) => (this.awaited = { pattern: this.dialect.success, resolve }));
   }
 

@@ -7,6 +7,8 @@ export interface Dialect {
   greeting?: RegExp;
   success: RegExp;
   request(event: string, id: number, json: string): string;
+  /** An event that asks for no reply. */
+  event(event: string, json: string): string;
   /** What the protocol wants sent back for this frame, if anything. Throws when the frame reports trouble. */
   answer(frame: string): string | undefined;
 }
@@ -18,6 +20,7 @@ export const realtime: Dialect = {
   greeting: /"client_connected"/,
   success: /"success":true/,
   request: (event, id, json) => `["${event}",{"id":${id},"data":${json}}]`,
+  event: (event, json) => `["${event}",{"data":${json}}]`,
   answer(frame) {
     if (/"success":false|"websocket_rails\.(error|gap|unsubscribed)"/.test(frame)) throw new Error(frame);
     return frame.includes('"websocket_rails.ping"') ? '["websocket_rails.pong",{"data":{}}]' : undefined;
@@ -30,6 +33,7 @@ export const socketIo: Dialect = {
   greeting: /^40/,
   success: /^43/,
   request: (event, id, json) => `42${id}["${event}",${json}]`,
+  event: (event, json) => `42["${event}",${json}]`,
   answer(frame) {
     if (frame.startsWith('42["exception"')) throw new Error(frame);
     return frame === '2' ? '3' : frame.startsWith('0') ? '40' : undefined;
@@ -40,7 +44,9 @@ export const nestWs: Dialect = {
   path: '/websocket',
   subscribe: 'subscribe',
   success: /^{"event":"reply"/,
-  request: (event, _id, json) => `{"event":"${event}","data":${json}}`,
+  // Here the handler decides whether to reply.
+  request: (event, _id, json) => nestWs.event(event, json),
+  event: (event, json) => `{"event":"${event}","data":${json}}`,
   answer(frame) {
     if (frame.includes('"exception"')) throw new Error(frame);
     return undefined;

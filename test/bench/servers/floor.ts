@@ -110,6 +110,7 @@ function onMessage(this: WebSocket, message: Buffer): void {
   const client = this as Client;
   const [name, { id, data }] = JSON.parse(message.toString());
   const result = routes.get(name)!(data as never, client);
+  if (id === undefined) return;
   if (result instanceof Promise) void result.then(() => reply(client, name, id));
   else reply(client, name, id, result);
 }

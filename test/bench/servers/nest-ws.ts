@@ -37,7 +37,6 @@ class BenchGateway {
   publish(@MessageBody() { channel, text }: Publication) {
     const encoded = Buffer.from(JSON.stringify({ event: 'message', channel, data: { text } }));
     for (const socket of this.rooms.get(channel) ?? []) socket.send(encoded, { binary: false });
-    return reply(true);
   }
 }
 

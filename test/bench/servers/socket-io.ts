@@ -44,7 +44,6 @@ class BenchGateway {
   @SubscribeMessage('publish')
   publish(@MessageBody() { channel, text }: Publication) {
     this.server.to(channel).emit('message', { text });
-    return true;
   }
 }
 

@@ -16,6 +16,7 @@ app.ws('/websocket', {
         JSON.stringify([['message', { channel: data.channel, data: { text: data.text } }]]),
       );
     }
+    if (id === undefined) return;
     socket.send(JSON.stringify([[name, { id, success: true, data: name === 'echo' ? data : undefined }]]));
   },
 });

@@ -1,0 +1,3 @@
+import { Dispatcher, RealtimeError } from 'nestjs-realtime/client';
+
+Object.assign(window, { Dispatcher, RealtimeError });

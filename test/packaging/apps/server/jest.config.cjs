@@ -1,0 +1,5 @@
+module.exports = {
+  roots: ['src'],
+  transform: { '\\.ts$': 'ts-jest' },
+  moduleNameMapper: { '^(\\./.*)\\.js$': '$1' },
+};
