@@ -141,8 +141,19 @@ export class Sessions implements ConnectionHost {
   }
 
   private async admit(connection: ClientConnection, ask: Authenticate | undefined): Promise<void> {
-    const { hooks, backend } = this.dependencies;
-    const identity = ask ? await this.authenticate(connection, ask) : ANONYMOUS;
+    const { hooks, backend, log } = this.dependencies;
+    let identity = ANONYMOUS;
+    if (ask) {
+      this.authenticating.set(connection, undefined);
+      try {
+        identity = await authenticate(ask, connection.handshake, this.settings.limits.handlerTimeoutMs, log);
+        // No await from here until the directory has the connection, or a disconnect could fall between the two.
+        const disconnect = this.authenticating.get(connection)?.get(identity.userId ?? '');
+        if (disconnect) connection.close(disconnect);
+      } finally {
+        this.authenticating.delete(connection);
+      }
+    }
     // A client that sent events and left still has them run.
     if (connection.state === 'closed' && connection.inbox.queued === 0) return;
     await this.assign(connection, identity);
@@ -150,19 +161,6 @@ export class Sessions implements ConnectionHost {
     this.unaccepted.delete(connection);
     connection.open(backend.epoch);
     this.heartbeat.watch(connection);
-  }
-
-  private async authenticate(connection: ClientConnection, ask: Authenticate): Promise<CheckedIdentity> {
-    this.authenticating.set(connection, undefined);
-    try {
-      const { handlerTimeoutMs } = this.settings.limits;
-      const identity = await authenticate(ask, connection.handshake, handlerTimeoutMs, this.dependencies.log);
-      const disconnect = this.authenticating.get(connection)?.get(identity.userId ?? '');
-      if (disconnect) connection.close(disconnect);
-      return identity;
-    } finally {
-      this.authenticating.delete(connection);
-    }
   }
 
   private assign(connection: ClientConnection, identity: CheckedIdentity): Promise<unknown> | undefined {
