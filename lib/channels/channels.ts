@@ -12,7 +12,7 @@ import { ChannelHandle } from './channel-handle.js';
 import { ChannelRouter } from './channel-router.js';
 import { Declarations } from './declarations.js';
 import { Feeds } from './feeds.js';
-import { Gatekeeper } from './gatekeeper.js';
+import { Gatekeeper, type ReviewCause } from './gatekeeper.js';
 import { Listeners } from './listeners.js';
 import type { ServerChannel } from './server-channel.js';
 import { Stream } from './stream.js';
@@ -95,11 +95,11 @@ export class Channels implements ChannelOperations {
 
   /** Authorizes again whoever gets the channel's events. Those are held from before this returns. */
   reviewChannel(name: string): Promise<unknown> {
-    return this.review(this.subscriptions.reachedBy(name));
+    return this.review(this.subscriptions.reachedBy(name), 'asked');
   }
 
-  reviewConnection(connection: ClientConnection): Promise<unknown> {
-    return this.review(this.subscriptions.of(connection));
+  reviewConnection(connection: ClientConnection, cause: ReviewCause = 'asked'): Promise<unknown> {
+    return this.review(this.subscriptions.of(connection), cause);
   }
 
   /** The connection has closed. */
@@ -114,7 +114,9 @@ export class Channels implements ChannelOperations {
     );
   }
 
-  private review(subscriptions: Subscription[]): Promise<unknown> {
-    return Promise.all(subscriptions.flatMap((subscription) => this.gatekeeper.review(subscription) ?? []));
+  private review(subscriptions: Subscription[], cause: ReviewCause): Promise<unknown> {
+    return Promise.all(
+      subscriptions.flatMap((subscription) => this.gatekeeper.review(subscription, cause) ?? []),
+    );
   }
 }

@@ -2,6 +2,7 @@ import type { Presence, Roster } from '../backend/backend.js';
 import { unavailable } from '../common/realtime.exception.js';
 import { toJson } from '../common/values.js';
 import { checkSize } from '../connections/outgoing.js';
+import { HOOK_FAILED } from '../protocol/close-codes.js';
 import { SUBSCRIBE } from '../protocol/names.js';
 import { forbidden } from '../routing/enhancers.js';
 import { failureOf, INTERNAL } from '../routing/failures.js';
@@ -11,6 +12,12 @@ import type { Subscriptions } from './subscriptions.js';
 
 /** An `authorize` that itself asks for a new authorization would never be done. */
 const MAX_ROUNDS = 100;
+
+/** Failures that say "not now" rather than "no". */
+const PASSING = new Set(['unavailable', 'timeout', 'internal', 'rate_limited']);
+
+/** The app asked for it, or this instance may have missed a revocation. */
+export type ReviewCause = 'asked' | 'outage';
 
 /** After every wait: the client may have left, been revoked, timed out or been refused through the context. */
 export function checkWanted(call: ChannelCall): void {
@@ -57,10 +64,10 @@ export class Gatekeeper {
   }
 
   /** Holds the subscription's events from now until it has been authorized again, or ended. Never rejects. */
-  review(subscription: Subscription): Promise<void> | undefined {
+  review(subscription: Subscription, cause: ReviewCause): Promise<void> | undefined {
     subscription.stale = true;
     // A pending one settles by itself, before it goes live.
-    if (subscription.state === 'live') return (subscription.review ??= this.runReview(subscription));
+    if (subscription.state === 'live') return (subscription.review ??= this.runReview(subscription, cause));
     return subscription.state === 'detached' ? this.subscriptions.end(subscription) : undefined;
   }
 
@@ -85,7 +92,7 @@ export class Gatekeeper {
     return roster;
   }
 
-  private async runReview(subscription: Subscription): Promise<void> {
+  private async runReview(subscription: Subscription, cause: ReviewCause): Promise<void> {
     const call = HookCall.local(this.operations, subscription, SUBSCRIBE);
     subscription.hold();
     try {
@@ -98,7 +105,11 @@ export class Gatekeeper {
       const source = `${subscription.declaration.owner.name}.authorize`;
       if (!failure) call.logError(source, `${source} failed, so a subscription was ended`, error);
       subscription.review = undefined;
-      void this.subscriptions.end(subscription, (failure ?? INTERNAL).code);
+      const { code } = failure ?? INTERNAL;
+      // What `authorize` needs may be recovering from the same outage. A client that is closed keeps trying.
+      if (cause === 'outage' && PASSING.has(code))
+        subscription.connection.end(HOOK_FAILED, 'Could not authorize again');
+      void this.subscriptions.end(subscription, code);
     }
   }
 }

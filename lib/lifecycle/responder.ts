@@ -55,7 +55,9 @@ export class InstanceResponder implements Responder {
   reviewAll(): Promise<unknown> {
     const { directory, channels } = this.dependencies;
     return Promise.all(
-      [...directory.connections.values()].map((connection) => channels.reviewConnection(connection)),
+      [...directory.connections.values()].map((connection) =>
+        channels.reviewConnection(connection, 'outage'),
+      ),
     );
   }
 
