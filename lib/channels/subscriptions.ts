@@ -51,7 +51,7 @@ export class Subscriptions {
 
   /** The connection has closed. Its events that are still queued may yet use its subscriptions. */
   async detachAll(connection: ClientConnection): Promise<void> {
-    const leaving = this.of(connection).map((subscription) => {
+    const leaving = this.of(connection).map(async (subscription) => {
       if (subscription.state === 'pending') return this.end(subscription);
       subscription.state = 'detached';
       return this.detach(subscription);

@@ -61,7 +61,9 @@ test.each(['news:order', 'rooms:order'])(
 test('an instance receives nothing for the channels, users and connections that it does not serve', async () => {
   const [near, far] = [await join(a, 'news:busy', 'near'), await join(b, 'news:busy', 'far')];
   let traffic = '';
-  link.onData = (chunk, direction) => void (direction === 'down' && (traffic += chunk.toString()));
+  link.onData = (chunk, direction) => {
+    if (direction === 'down') traffic += chunk.toString();
+  };
   afterTest(() => (link.onData = undefined));
   await b.realtime.channel('news:busy').trigger('n', 'while served');
   await near.event('n');

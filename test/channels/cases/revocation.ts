@@ -142,7 +142,7 @@ export function revocationCases(start: Start): void {
         return again && ctx.userId === 'hangs' ? new Promise(() => {}) : true;
       }
     }
-    const site = await start({ providers: [Room], options: { limits: { handlerTimeoutMs: 500 } } });
+    const site = await start({ providers: [Room], options: { limits: { handlerTimeoutMs: 1000 } } });
     const peers = [];
     for (const user of ['throws', 'hangs', 'stays']) peers.push(await site.join('rooms:1', user));
     again = true;

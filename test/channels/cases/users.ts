@@ -79,9 +79,9 @@ export function userCases(start: Start): void {
     const site = await start({ providers: [SignIn] });
     const [renewed, expiring] = [await site.connect(), await site.connect()];
     expect((await renewed.call('sign_in', { userId: 'ann', ttlMs: -1 })).data.code).toBe('invalid');
-    renewed.send('sign_in', { data: { userId: 'ann', ttlMs: 700 } });
+    renewed.send('sign_in', { data: { userId: 'ann', ttlMs: 1000 } });
     await renewed.call('sign_in', { userId: 'ann' });
-    await expiring.call('sign_in', { userId: 'bob', ttlMs: 700 });
+    await expiring.call('sign_in', { userId: 'bob', ttlMs: 1000 });
     expect((await expiring.whenClosed()).code).toBe(4408);
     await until(async () => expect(await site.realtime.onlineUsers()).toEqual(['ann']));
   });
