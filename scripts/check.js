@@ -7,7 +7,8 @@ const CHECKS = {
   imports: 'depcruise lib sample',
   unused: 'knip --no-progress --no-config-hints',
   // Counts no test as a user, so it finds what lib/ keeps only for them.
-  'unused-in-lib': 'knip --no-progress --no-config-hints --production --include files,dependencies,unlisted',
+  'unused-in-lib':
+    'knip --no-progress --no-config-hints --production --workspace . --include files,dependencies,unlisted',
   manifest: 'publint --strict --pack npm',
   resolution: 'attw --pack . --exclude-entrypoints client.global.js --format ascii',
   api: 'node scripts/api-report.js',

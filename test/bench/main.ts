@@ -17,7 +17,7 @@ const USAGE = `Usage: npm run bench -- [options]
   --scenarios a,b   ${scenarioNames.join(', ')}
   --servers a,b     ${Object.keys(SERVERS).join(', ')}
   --rounds 5        Measurements of each case, of which the median counts
-  --seconds 1       The length of one measurement
+  --seconds 0.8     The length of one measurement
   --warm-up 2       The seconds of load that each server gets before it is measured
   --cpu-prof        Write a CPU profile of each nestjs-realtime process, from the end of its warm-up. It slows them
   --heap-snapshot   Write a heap snapshot of each nestjs-realtime process, with its clients still connected
@@ -30,7 +30,7 @@ function readFlags() {
         scenarios: { type: 'string' },
         servers: { type: 'string' },
         rounds: { type: 'string', default: '5' },
-        seconds: { type: 'string', default: '1' },
+        seconds: { type: 'string', default: '0.8' },
         'warm-up': { type: 'string', default: '2' },
         'cpu-prof': { type: 'boolean', default: false },
         'heap-snapshot': { type: 'boolean', default: false },
