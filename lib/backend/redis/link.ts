@@ -136,7 +136,10 @@ export class Link {
     for (const command of this.early?.splice(0) ?? []) command.reject(error);
     const socket = this.client.stream as Socket | undefined;
     // A reset also empties the kernel's buffer, which would otherwise deliver rejected commands once the network heals.
-    if (this.pending > 0 && this.wasOpen && socket?.remotePort && !this.options.tls) socket.resetAndDestroy();
+    // Not once the socket is ending: Node's reset then fails, and the socket never closes or fails its commands.
+    if (this.pending > 0 && this.wasOpen && socket?.writable && socket.remotePort && !this.options.tls) {
+      socket.resetAndDestroy();
+    }
     socket?.on('error', noop).destroy();
     this.client.disconnect();
     this.events.failed?.(this, error);
