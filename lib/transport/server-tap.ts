@@ -25,7 +25,11 @@ function servePlainly(server: Server, request: IncomingMessage, socket: Socket, 
     if (name.toLowerCase() !== 'upgrade') lines.push(`${name}: ${rawHeaders[index + 1]}`);
   }
   socket.unshift(Buffer.concat([Buffer.from(`${lines.join('\r\n')}\r\n\r\n`, 'latin1'), head]));
-  server.emit(server instanceof TlsServer ? 'secureConnection' : 'connection', socket);
+  const event = server instanceof TlsServer ? 'secureConnection' : 'connection';
+  // The app's listeners know this socket already, and would add to it with each request. Node's own starts a parser.
+  const parse = server.listeners(event).find(({ name }) => name === 'connectionListener');
+  if (parse) Reflect.apply(parse, server, [socket]);
+  else server.emit(event, socket);
 }
 
 /**

@@ -80,6 +80,8 @@ describe.each(PLATFORMS)('on %s', (platform) => {
 
   test('requests that ask for h2c reach the app and the stream, with their bodies', async () => {
     const lab = await startLab({}, { platform, controllers: [Site] });
+    const onConnection = jest.fn();
+    lab.app.getHttpServer().on('connection', onConnection);
     const order = requestText('POST /orders', {
       ...H2C,
       'Content-Type': 'application/json',
@@ -91,6 +93,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       client.socket.write(order);
       client.socket.write(`{"n":${n + 1}}`);
     }
+    expect(onConnection).toHaveBeenCalledTimes(1);
     const peer = await lab.connect({ ...STREAM, headers: H2C });
     const headers = { ...H2C, ...postHeaders(peer.greeting.secret, 1) };
     expect((await head(lab.url, 'POST', headers, '[["echo",{"id":1}]]')).status).toBe(204);
