@@ -7,7 +7,7 @@ import {
   type ChannelContext,
 } from 'nestjs-realtime';
 import { logs, startApp, tokenIsUser } from '../../support/app.js';
-import { TRANSPORTS } from '../../support/peer.js';
+import { connectPeer, TRANSPORTS } from '../../support/peer.js';
 import { gate, until } from '../../support/until.js';
 import { connectCable } from '../transports/cable-peer.js';
 import {
@@ -164,10 +164,12 @@ describe.each(['__proto__', 'constructor', 'prototype', 'toString', 'hasOwnPrope
         channels: [{ pattern: '*', presence: true, clientEvents: ['*'] }],
       };
       const server = await startApp({ options, providers: [Names, EchoChannel] });
-      const peer = await server.connect({ headers: { cookie: `${name}=c` }, token: name });
+      const peer = await connectPeer(`${server.url}?${name}=q&token=${name}`, {
+        headers: { cookie: `${name}=c` },
+      });
       expect((await peer.call(name)).data.code).toBe('unknown_event');
       expect(JSON.stringify((await peer.call('keep', payload(), { key: name })).data)).toBe(
-        `[[false,false],${text},${text},"c",null]`,
+        `[[false,false],${text},${text},"c","q"]`,
       );
       expect(await server.realtime.onlineUsers()).toEqual([name]);
 

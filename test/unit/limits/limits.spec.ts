@@ -1,4 +1,5 @@
 import { describe, expect, test } from '@jest/globals';
+import { afterTest } from '../../support/cleanup.js';
 import { EventStreamPeer, TRANSPORTS } from '../../support/peer.js';
 import { gate, until } from '../../support/until.js';
 import { frame, openRaw, PING, repeated, TEXT } from '../transports/raw.js';
@@ -9,6 +10,11 @@ const PONG = 10;
 
 function nested(depth: number): object {
   return JSON.parse(`${'{"a":'.repeat(depth)}0${'}'.repeat(depth)}`);
+}
+
+/** An `authenticate` that answers only after the test. */
+function undecided(): Promise<null> {
+  return new Promise((resolve) => afterTest(() => resolve(null)));
 }
 
 describe.each(WAYS)('on %s', (way) => {
@@ -162,14 +168,14 @@ describe.each(['/websocket', '/cable'])('before authentication has finished on %
     ['a flood of pings', repeated(frame(PING), 2500), 4429],
     ['a flood of pongs', repeated(frame(PONG), 2500), 4429],
   ])('%s is refused', async (_, bytes, code) => {
-    const lab = await startLab({ authenticate: () => new Promise(() => {}) });
+    const lab = await startLab({ authenticate: undecided });
     const client = await openRaw(lab.port, path);
     client.socket.write(bytes);
     expect(await client.closeCode()).toBe(code);
   });
 
   test('a burst of pings is answered', async () => {
-    const lab = await startLab({ authenticate: () => new Promise(() => {}) });
+    const lab = await startLab({ authenticate: undecided });
     const client = await openRaw(lab.port, path);
     client.socket.write(repeated(frame(PING), 1000));
     await until(() => expect(client.frames.map(({ opcode }) => opcode)).toEqual(Array(1000).fill(PONG)));

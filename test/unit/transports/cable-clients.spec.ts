@@ -1,6 +1,6 @@
 import { createCable } from '@anycable/core';
 import { expect, test } from '@jest/globals';
-import { createRequire } from 'node:module';
+import rails from '@rails/actioncable';
 import { WebSocket } from 'ws';
 import { afterTest } from '../../support/cleanup.js';
 import { freePort } from '../../support/ports.js';
@@ -10,7 +10,6 @@ import { cableUrl } from './cable-peer.js';
 
 // The Rails client listens for the page's visibility.
 Object.assign(globalThis, { addEventListener() {}, removeEventListener() {} });
-const rails = createRequire(import.meta.url)('@rails/actioncable');
 rails.adapters.WebSocket = WebSocket;
 
 const ROOM = { channel: 'RoomChannel', roomId: 7 };
@@ -27,6 +26,31 @@ function railsClient(server: { port: number }, token: string, params: object = R
   });
   return { consumer, subscription, heard };
 }
+
+test('@anycable/core subscribes, performs, is rejected, returns when asked to, and stops when told to', async () => {
+  const server = await startCableApp();
+  const cable = createCable(`${cableUrl(server)}?token=ann`, {
+    websocketImplementation: WebSocket,
+    reconnectStrategy: () => 20,
+    // Its timer for an unanswered subscribe outlives the answer, and runs out during the tests below.
+    protocolOptions: { subscribeRetryInterval: 3000 },
+  });
+  afterTest(() => cable.disconnect());
+  const room = cable.subscribeTo('RoomChannel', { roomId: 7 });
+  const heard: unknown[] = [];
+  room.on('connect', () => heard.push('connected'));
+  room.on('message', (data) => heard.push(data));
+  await room.perform('speak', { n: 1 });
+  await expect(
+    cable.subscribeTo('RoomChannel', { roomId: 'secret' }).ensureSubscribed(),
+  ).rejects.toMatchObject({
+    name: 'SubscriptionRejectedError',
+  });
+  await server.realtime.user('ann').disconnect({ reconnect: true });
+  await until(() => expect(heard).toEqual(['connected', { n: 1 }, 'connected']));
+  await server.realtime.user('ann').disconnect();
+  await until(() => expect(cable.state).toBe('closed'));
+});
 
 test('@rails/actioncable subscribes, performs, sends, and is rejected', async () => {
   const server = await startCableApp();
@@ -74,28 +98,3 @@ test('@rails/actioncable outlasts silence, returns after a restart, and stops af
   expect(Math.abs(pings.at(-1)! - Date.now() / 1000)).toBeLessThan(10);
   expect(banned.heard).toEqual([{ willAttemptReconnect: false }]);
 }, 60_000);
-
-test('@anycable/core subscribes, performs, is rejected, returns when asked to, and stops when told to', async () => {
-  const server = await startCableApp();
-  const cable = createCable(`${cableUrl(server)}?token=ann`, {
-    websocketImplementation: WebSocket,
-    reconnectStrategy: () => 20,
-    // Its timer for an unanswered subscribe outlives the answer.
-    protocolOptions: { subscribeRetryInterval: 3000 },
-  });
-  afterTest(() => cable.disconnect());
-  const room = cable.subscribeTo('RoomChannel', { roomId: 7 });
-  const heard: unknown[] = [];
-  room.on('connect', () => heard.push('connected'));
-  room.on('message', (data) => heard.push(data));
-  await room.perform('speak', { n: 1 });
-  await expect(
-    cable.subscribeTo('RoomChannel', { roomId: 'secret' }).ensureSubscribed(),
-  ).rejects.toMatchObject({
-    name: 'SubscriptionRejectedError',
-  });
-  await server.realtime.user('ann').disconnect({ reconnect: true });
-  await until(() => expect(heard).toEqual(['connected', { n: 1 }, 'connected']));
-  await server.realtime.user('ann').disconnect();
-  await until(() => expect(cable.state).toBe('closed'));
-});
