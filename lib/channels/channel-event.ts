@@ -1,15 +1,15 @@
 import type { Message, PresenceDelivery, Roster, StoredMember } from '../backend/backend.js';
 import { encodeGap, Outgoing, type GapReason } from '../connections/outgoing.js';
-import { decodeEvent, encodeEvent, withOffset } from '../protocol/encode.js';
+import { decodeEvent, encodeEvent, withOffset, withSerial } from '../protocol/encode.js';
 import { JOIN, MEMBERS, PART } from '../protocol/names.js';
-import type { Position } from '../protocol/wire.js';
+import type { Position, Serial } from '../protocol/wire.js';
 
 // What passes through a channel on this instance. Each is encoded once, for all of the channel's subscribers.
 
 /** An event of the app's. */
 export class Published extends Outgoing {
   readonly kind = 'event';
-  private parts: { name: string; json: string | undefined } | undefined;
+  private parts: { name: string; json: string | undefined; serial: Serial | undefined } | undefined;
   private renamed: { channel: string; event: Published } | undefined;
 
   private constructor(
@@ -27,11 +27,11 @@ export class Published extends Outgoing {
   /** The event as a stream sends it: under another channel's name, and with no offset. */
   under(channel: string): Published {
     if (!this.parts) {
-      const { name, data } = decodeEvent(this.text);
-      this.parts = { name, json: JSON.stringify(data) };
+      const { name, data, serial } = decodeEvent(this.text);
+      this.parts = { name, json: JSON.stringify(data), serial };
     }
     if (this.renamed?.channel !== channel) {
-      const payload = encodeEvent(this.parts.name, this.parts.json, channel);
+      const payload = withSerial(encodeEvent(this.parts.name, this.parts.json, channel), this.parts.serial);
       this.renamed = { channel, event: Published.from({ payload }) };
     }
     return this.renamed.event;

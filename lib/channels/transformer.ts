@@ -1,6 +1,6 @@
 import { handled, isThenable } from '../common/promises.js';
 import { encodeAppEvent } from '../connections/outgoing.js';
-import { decodeEvent } from '../protocol/encode.js';
+import { decodeEvent, withSerial } from '../protocol/encode.js';
 import type { Position } from '../protocol/wire.js';
 import type { Call } from '../routing/call.js';
 import { Published } from './channel-event.js';
@@ -19,7 +19,7 @@ export class Transformer {
     const { owner } = this.declaration;
     try {
       // Each subscriber gets a copy of its own, so one transform's edits never reach another subscriber.
-      const { name, data } = decodeEvent(event.text);
+      const { name, data, serial } = decodeEvent(event.text);
       const result = this.declaration.call(this.instance, 'transform', this.context, name, data);
       if (result === undefined) return undefined;
       if (isThenable(result)) {
@@ -27,7 +27,7 @@ export class Transformer {
         throw new TypeError('transform() returned a promise, but it must be synchronous');
       }
       return Published.from(
-        { payload: encodeAppEvent(name, result, owner.services.limits, channel) },
+        { payload: withSerial(encodeAppEvent(name, result, owner.services.limits, channel), serial) },
         position,
       );
     } catch (error) {

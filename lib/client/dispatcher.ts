@@ -16,6 +16,8 @@ import type {
   SubscribeOptions,
 } from './types.js';
 
+const MAX_PUBLISHERS = 1000;
+
 /** A connection to the server that keeps itself up. Give it the app's contract to have names and payloads checked. */
 export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, DispatcherEvents> {
   declare private readonly link: Link;
@@ -33,6 +35,9 @@ export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, Dispatche
         if (!onReply(reply) && !reply.success) report(reply.data);
       });
     };
+    // Each publisher's highest serial: so far, and when the connection last changed.
+    const highest = new Map<string, number>();
+    let earlier: typeof highest;
     super(send, bindings, listeners);
     this.subscriptions = new Map();
     this.link = createLink(
@@ -40,7 +45,14 @@ export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, Dispatche
       options,
       listeners,
       (name, attributes) => {
-        const { channel, data } = attributes;
+        const { channel, data, serial } = attributes;
+        if (serial) {
+          const [publisher, count] = serial;
+          // From before the reconnect, on an instance that lags: it was seen already, or the gap stands for it.
+          if (count <= earlier.get(publisher)!) return;
+          if (highest.size > MAX_PUBLISHERS) highest.clear();
+          if (!(count <= highest.get(publisher)!)) highest.set(publisher, count);
+        }
         if (attributes.success !== undefined) this.calls.answer(attributes);
         else if (name === ERROR) report(data);
         else if (channel !== undefined) this.subscriptions.get(channel)?.receive(name, attributes);
@@ -48,6 +60,7 @@ export class Dispatcher<Contract = Untyped> extends Endpoint<Contract, Dispatche
         else bindings.emit(name, data);
       },
       () => {
+        earlier = new Map(highest);
         // A copy, as a failure callback may subscribe again.
         for (const subscription of Array.from(this.subscriptions.values())) {
           subscription.sync();

@@ -5,6 +5,7 @@ import { noop, within } from '../common/promises.js';
 import { unavailable } from '../common/realtime.exception.js';
 import { checkName, invalid } from '../common/values.js';
 import type { Limits } from '../options/limits.js';
+import { withSerial } from '../protocol/encode.js';
 import { BROADCAST, instanceOf } from './directory.js';
 import { toUserId } from './identity.js';
 import { encodeAppEvent } from './outgoing.js';
@@ -21,6 +22,7 @@ const START_TIMEOUT_MS = 15_000;
 /** The one way out for the app's events. Its sending methods throw on bad input: call them inside `attempt`. */
 export class Publisher {
   private started = false;
+  private published = 0;
   private markStarted = noop;
   private readonly starting = new Promise<void>((resolve) => (this.markStarted = resolve));
 
@@ -55,11 +57,14 @@ export class Publisher {
   }
 
   broadcast(event: unknown, data: unknown, options?: PublishOptions): Promise<void> {
-    return this.backend.topics.publish(BROADCAST, this.message(event, data, options));
+    return this.backend.topics.publish(BROADCAST, this.numbered(this.message(event, data, options)));
   }
 
   toUser(userId: unknown, event: unknown, data: unknown): Promise<void> {
-    return this.backend.topics.publish({ kind: 'user', name: toUserId(userId) }, this.message(event, data));
+    return this.backend.topics.publish(
+      { kind: 'user', name: toUserId(userId) },
+      this.numbered(this.message(event, data)),
+    );
   }
 
   toConnection(id: unknown, event: unknown, data: unknown): Promise<void> {
@@ -77,11 +82,21 @@ export class Publisher {
   ): Promise<void> {
     const message = this.message(event, data, options, channel);
     if (history) return this.backend.history.append(channel, message, history);
-    return this.backend.topics.publish({ kind: 'channel', name: channel }, message);
+    return this.backend.topics.publish({ kind: 'channel', name: channel }, this.numbered(message));
   }
 
   private message(event: unknown, data: unknown, options?: PublishOptions, channel?: string): Message {
     return { payload: encodeAppEvent(event, data, this.limits, channel), except: exceptOf(options) };
+  }
+
+  /**
+   * Instances get a message at different times, seconds apart in an outage, so a client that moves to another can
+   * meet it twice. The serial lets the client tell. With history, the offset does.
+   */
+  private numbered(message: Message): Message {
+    const { kind, instanceId } = this.backend;
+    if (kind !== 'memory') message.payload = withSerial(message.payload, [instanceId, ++this.published]);
+    return message;
   }
 
   private readonly report = (error: unknown): void => {

@@ -1,4 +1,4 @@
-import type { Position } from './wire.js';
+import type { Position, Serial, ServerEvent } from './wire.js';
 
 // An event is put together from JSON text, so that a payload is encoded once however far it travels.
 
@@ -31,6 +31,13 @@ export function withOffset(event: string, offset: number): string {
   return `${event.slice(0, -2)},"offset":${offset}}]`;
 }
 
+/** Adds the serial, if there is one, to an encoded event. */
+export function withSerial(event: string, serial: Serial | undefined): string {
+  if (!serial) return event;
+  const separator = event.endsWith('{}]') ? '' : ',';
+  return `${event.slice(0, -2)}${separator}"serial":["${serial[0]}",${serial[1]}]}]`;
+}
+
 /** What the reply to a subscribe says about history. */
 export interface Recovery {
   position: Position | undefined;
@@ -50,7 +57,7 @@ export function encodeReply(
   return `[${JSON.stringify(request.name)},{${attributes}${dataAttribute(json)}}]`;
 }
 
-export function decodeEvent(event: string): { name: string; data: unknown } {
-  const [name, { data }] = JSON.parse(event) as [string, { data?: unknown }];
-  return { name, data };
+export function decodeEvent(event: string): { name: string; data: unknown; serial: Serial | undefined } {
+  const [name, { data, serial }] = JSON.parse(event) as ServerEvent;
+  return { name, data, serial };
 }

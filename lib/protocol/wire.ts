@@ -42,12 +42,16 @@ export interface ClientAttributes {
   resumes?: string;
 }
 
+/** The process that published an event without history, and the event's number there. */
+export type Serial = [publisher: string, count: number];
+
 export interface ServerAttributes {
   id?: number | string;
   success?: boolean;
   data?: unknown;
   channel?: string;
   offset?: number;
+  serial?: Serial;
   position?: Position;
   recovered?: boolean;
 }

@@ -106,6 +106,8 @@ export abstract class Peer {
   protected onFrame(text: string): void {
     this.frames.push(text);
     for (const [name, attributes] of JSON.parse(text)) {
+      // It differs from run to run, and only Redis has it. `frames` keeps it.
+      delete attributes.serial;
       if (name === 'websocket_rails.close') this.closed ??= attributes.data;
       else this.received.push({ name, ...attributes });
       const answer = name === 'websocket_rails.ping' && this.options.answerPings !== false;
