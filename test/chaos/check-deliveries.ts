@@ -1,0 +1,212 @@
+import type { Fault, Gap, Log, Span, View } from './log.js';
+
+/** An event may be acknowledged this long before a link breaks, and still be on its way. */
+const IN_FLIGHT_MS = 1000;
+
+export type DeliveryFailure = 'lost' | 'duplicated' | 'reordered' | 'misdelivered' | 'needlessGap';
+
+export interface DeliveryCounts {
+  deliveries: number;
+  gapsWithHistory: number;
+  gapsWithoutHistory: number;
+  /** Deliveries that did not happen, each with a gap that stands for it. */
+  missedWithGap: number;
+  /** Acknowledged events that a failover lost before they were replicated. */
+  unreplicated: number;
+  /** Deliveries of those that did not happen, and had no gap. */
+  unreplicatedWithoutGap: number;
+}
+
+type Fail = (kind: DeliveryFailure, detail: string) => void;
+
+/** What is known of one target, apart from any one client. */
+interface Target {
+  history: boolean;
+  /** Lists of ids whose order every client must keep: one for each publisher, and one for each ledger. */
+  chains: number[][];
+  /** What was acknowledged. With history, also what Redis held or any client saw. */
+  owed: Set<number>;
+  unreplicated: Set<number>;
+  /** The faults that cost its history something. */
+  losses: Fault[];
+}
+
+function studyTarget(log: Log, name: string): Target {
+  const { events } = log;
+  const history = log.withHistory.includes(name);
+  const ids = [...events.keys()].filter((id) => events[id].target === name);
+  const ledgers = log.ledgers.filter(({ target }) => target === name).map((ledger) => ledger.ids);
+  const stored = new Set(ledgers.flat());
+  const owed = new Set([...stored, ...ids.filter((id) => events[id].ackedAt !== undefined)]);
+  for (const { target, seen } of history ? log.views : []) {
+    if (target !== name) continue;
+    for (const entry of seen)
+      if (typeof entry === 'number' && events[entry]?.target === name) owed.add(entry);
+  }
+
+  const unreplicated = new Set<number>();
+  const losses = log.faults.filter(({ from, to, wiped, replicated }) => {
+    if (!replicated) return wiped;
+    const kept = new Set(replicated);
+    const gone = ids.filter((id) => {
+      const { sentAt, ackedAt = sentAt + IN_FLIGHT_MS } = events[id];
+      return owed.has(id) && sentAt <= to && ackedAt >= from && !kept.has(id) && !stored.has(id);
+    });
+    for (const id of gone) unreplicated.add(id);
+    return gone.length > 0;
+  });
+
+  const byPublisher = new Map<string, number[]>();
+  for (const id of ids) {
+    const chain = byPublisher.get(events[id].publisher) ?? [];
+    byPublisher.set(events[id].publisher, chain);
+    chain.push(id);
+  }
+  return { history, chains: [...byPublisher.values(), ...ledgers], owed, unreplicated, losses };
+}
+
+class ViewCheck {
+  /** Where in `seen` each event is. */
+  private readonly places = new Map<number, number>();
+  private readonly gaps: (Gap & { place: number })[] = [];
+  /** When a target without history may have lost events. */
+  private readonly breaks: Span[];
+
+  constructor(
+    private readonly log: Log,
+    private readonly view: View,
+    private readonly target: Target,
+    private readonly counts: DeliveryCounts,
+    private readonly report: Fail,
+  ) {
+    this.breaks = [...view.away, ...log.faults.filter(({ outage }) => outage)];
+  }
+
+  run(): void {
+    this.readEntries();
+    this.checkOrder();
+    this.checkLosses();
+    if (this.target.history) this.checkGapsWithHistory();
+    else this.checkGapsWithoutHistory();
+  }
+
+  private fail(kind: DeliveryFailure, detail: string): void {
+    this.report(kind, `${this.view.client} on ${this.view.target}: ${detail}`);
+  }
+
+  private describe(id: number): string {
+    const { publisher, sentAt } = this.log.events[id];
+    return `event ${id} of ${publisher}, sent at ${Math.round(sentAt)} ms`;
+  }
+
+  private readEntries(): void {
+    for (const [place, entry] of this.view.seen.entries()) {
+      if (typeof entry !== 'number') this.gaps.push({ ...entry, place });
+      else if (this.log.events[entry]?.target !== this.view.target)
+        this.fail('misdelivered', `event ${entry}`);
+      else if (this.places.has(entry)) this.fail('duplicated', this.describe(entry));
+      else this.places.set(entry, place);
+    }
+    this.counts.deliveries += this.places.size;
+    this.counts[this.target.history ? 'gapsWithHistory' : 'gapsWithoutHistory'] += this.gaps.length;
+  }
+
+  private checkOrder(): void {
+    const early = new Set<number>();
+    for (const chain of this.target.chains) {
+      let last = -1;
+      for (const id of chain) {
+        const place = this.places.get(id) ?? last;
+        if (place < last) early.add(id);
+        last = place;
+      }
+    }
+    for (const id of early) this.fail('reordered', `${this.describe(id)}, came too early`);
+  }
+
+  /** A gap stands for an event only if it is where the event would have been, and fired after it was sent. */
+  private checkLosses(): void {
+    const missed = new Map<number, { after: number; before: number }>();
+    for (const id of this.target.owed) {
+      if (!this.places.has(id)) missed.set(id, { after: -1, before: Infinity });
+    }
+    for (const chain of this.target.chains) {
+      let after = -1;
+      for (const id of chain) {
+        after = this.places.get(id) ?? after;
+        const hole = missed.get(id);
+        if (hole) hole.after = Math.max(hole.after, after);
+      }
+      let before = Infinity;
+      for (const id of chain.toReversed()) {
+        before = this.places.get(id) ?? before;
+        const hole = missed.get(id);
+        if (hole) hole.before = Math.min(hole.before, before);
+      }
+    }
+    for (const [id, { after, before }] of missed) {
+      const { sentAt, ackedAt = sentAt } = this.log.events[id];
+      const told = this.gaps.some(({ place, gapAt }) => after < place && place < before && gapAt >= sentAt);
+      const hadCause =
+        this.target.history ||
+        this.breaks.some(({ from, to }) => sentAt <= to && ackedAt >= from - IN_FLIGHT_MS);
+      if (told && hadCause) this.counts.missedWithGap++;
+      else if (this.target.unreplicated.has(id)) this.counts.unreplicatedWithoutGap++;
+      else this.fail('lost', this.describe(id));
+    }
+  }
+
+  /**
+   * Only a loss of data allows a gap. Each allows them while it lasts, and one afterwards for a client that has had
+   * nothing newer.
+   */
+  private checkGapsWithHistory(): void {
+    const unspent = new Set(this.target.losses);
+    let newest = -Infinity;
+    for (const entry of this.view.seen) {
+      if (typeof entry === 'number') {
+        newest = Math.max(newest, this.log.events[entry]?.sentAt ?? newest);
+        continue;
+      }
+      const cause = [...unspent].find(({ from, to }) => from <= entry.gapAt && newest <= to);
+      if (!cause) this.failGap(entry);
+      else if (entry.gapAt > cause.to) unspent.delete(cause);
+    }
+  }
+
+  private checkGapsWithoutHistory(): void {
+    for (const gap of this.gaps) {
+      // A stalled link brings an outage's gap late, but before anything that was sent after the outage.
+      const newest = this.view.seen.findLast(
+        (entry, place) => place < gap.place && typeof entry === 'number',
+      );
+      const since = this.log.events[newest as number]?.sentAt ?? -Infinity;
+      if (!this.breaks.some(({ from, to }) => from <= gap.gapAt && since <= to)) this.failGap(gap);
+    }
+  }
+
+  private failGap({ gapAt }: Gap): void {
+    this.fail('needlessGap', `a gap at ${Math.round(gapAt)} ms`);
+  }
+}
+
+/** Compares what each client saw with what was published. */
+export function checkDeliveries(log: Log, fail: Fail): DeliveryCounts {
+  const counts: DeliveryCounts = {
+    deliveries: 0,
+    gapsWithHistory: 0,
+    gapsWithoutHistory: 0,
+    missedWithGap: 0,
+    unreplicated: 0,
+    unreplicatedWithoutGap: 0,
+  };
+  for (const name of new Set(log.views.map(({ target }) => target))) {
+    const target = studyTarget(log, name);
+    counts.unreplicated += [...target.unreplicated].filter(
+      (id) => log.events[id].ackedAt !== undefined,
+    ).length;
+    for (const view of log.views)
+      if (view.target === name) new ViewCheck(log, view, target, counts, fail).run();
+  }
+  return counts;
+}

@@ -1,0 +1,160 @@
+import { describe, expect, test } from '@jest/globals';
+import { readFileSync } from 'node:fs';
+import { check } from './checker.js';
+import { emptyLog, type Call, type Fault, type Log, type View } from './log.js';
+
+const SECOND = 1000;
+const gap = (second: number) => ({ gapAt: second * SECOND });
+const span = (from: number, to: number) => ({ from: from * SECOND, to: to * SECOND });
+const fault = (from: number, to: number, more: Partial<Fault> = {}): Fault => ({
+  name: 'fault',
+  outage: true,
+  ...span(from, to),
+  ...more,
+});
+
+/** Event n is sent and acknowledged at 10n seconds, the even ones by one publisher and the odd ones by another. */
+function logOf(
+  target: 'history' | 'plain',
+  seen: View['seen'],
+  more: Partial<Log> = {},
+  away: View['away'] = [],
+): Log {
+  const events = [0, 1, 2, 3, 4, 5].map((id) => ({
+    publisher: id % 2 ? 'odd' : 'even',
+    target,
+    sentAt: id * 10 * SECOND,
+    ackedAt: id * 10 * SECOND,
+  }));
+  return { ...emptyLog(['history']), events, views: [{ client: 'ann', target, seen, away }], ...more };
+}
+
+function found(log: Log): Record<string, number> {
+  return Object.fromEntries(Object.entries(check(log).failures).map(([kind, lines]) => [kind, lines.length]));
+}
+
+describe.each(['history', 'plain'] as const)('on a %s channel', (target) => {
+  const wipe = { faults: [fault(15, 35, { wiped: true })] };
+
+  test.each<[string, View['seen'], Partial<Log>, object]>([
+    ['nothing in a clean log', [0, 1, 2, 3, 4, 5], {}, {}],
+    ['a loss', [0, 1, 3, 4, 5], {}, { lost: 1 }],
+    ['a lost last event', [0, 1, 2, 3, 4], {}, { lost: 1 }],
+    ['a duplicate', [0, 1, 2, 2, 3, 4, 5], {}, { duplicated: 1 }],
+    ['a swap', [0, 1, 4, 3, 2, 5], {}, { reordered: 1 }],
+    ['an event that nobody published', [0, 1, 2, 3, 4, 5, 6], {}, { misdelivered: 1 }],
+    ['a gap with no fault', [0, 1, gap(15), 2, 3, 4, 5], {}, { needlessGap: 1 }],
+    ['nothing in a loss with its gap', [0, 1, gap(35), 4, 5], wipe, {}],
+    ['a loss during a fault, with no gap', [0, 1, 4, 5], wipe, { lost: 2 }],
+    ['a loss after the gap', [0, 1, gap(25), 4, 5], wipe, { lost: 1 }],
+    ['a loss long before the gap', [1, 2, gap(35), 3, 4, 5], wipe, { lost: 1 }],
+    [
+      'a gap that comes after the events that follow',
+      [0, 1, 3, 4, gap(41), 5],
+      wipe,
+      { lost: 1, needlessGap: 1 },
+    ],
+    ['a gap before the fault', [0, gap(5), 1, 2, 3, 4, 5], wipe, { needlessGap: 1 }],
+  ])('the checker finds %s', (_name, seen, more, expected) => {
+    expect(found(logOf(target, seen, more))).toEqual(expected);
+  });
+
+  test('an event that was not acknowledged is not owed', () => {
+    const log = logOf(target, [0, 1, 3, 4, 5]);
+    delete log.events[2].ackedAt;
+    expect(found(log)).toEqual({});
+  });
+
+  test('what a failover lost is counted apart, and excuses nothing else', () => {
+    const failover = { faults: [fault(15, 35, { replicated: [3] })] };
+    const log = logOf(target, [0, 1, 3, 4, 5], failover);
+    expect(check(log)).toMatchObject({
+      failures: {},
+      counts: { unreplicated: 1, unreplicatedWithoutGap: 1 },
+    });
+    expect(found(log)).toEqual({});
+    expect(found(logOf(target, [0, 5], failover))).toEqual({ lost: 3 });
+  });
+});
+
+describe('with history', () => {
+  const all = [0, 1, 2, 3, 4, 5];
+  const ledgers = [{ target: 'history', ids: all }];
+
+  test.each<[string, Fault]>([
+    ['an outage', fault(15, 35)],
+    ['a failover that lost nothing', fault(15, 35, { replicated: [2, 3] })],
+  ])('a gap is no way to pass %s', (_name, kept) => {
+    const log = logOf('history', [0, 1, gap(35), 4, 5], { faults: [kept] }, [span(15, 35)]);
+    expect(found(log)).toEqual({ needlessGap: 1 });
+  });
+
+  test('a loss of data allows a client that was away one gap', () => {
+    const faults = [fault(11, 12, { wiped: true })];
+    expect(found(logOf('history', [0, 1, gap(35), 4, 5], { faults }))).toEqual({});
+    expect(found(logOf('history', [0, 1, gap(25), gap(35), 4, 5], { faults }))).toEqual({ needlessGap: 1 });
+  });
+
+  test('two losses of data allow two', () => {
+    const faults = [fault(11, 12, { wiped: true }), fault(13, 14, { wiped: true })];
+    expect(found(logOf('history', [0, 1, gap(34), gap(35), 4, 5], { faults }))).toEqual({});
+  });
+
+  test("the events of two publishers must come in Redis' order", () => {
+    expect(found(logOf('history', [0, 2, 1, 3, 4, 5]))).toEqual({});
+    expect(found(logOf('history', [0, 2, 1, 3, 4, 5], { ledgers }))).toEqual({ reordered: 1 });
+  });
+
+  test('an event that Redis holds or another client saw is owed, acknowledged or not', () => {
+    const log = logOf('history', [0, 1, 3, 4, 5]);
+    delete log.events[2].ackedAt;
+    const views = [...log.views, { client: 'bob', target: 'history', seen: all, away: [] }];
+    expect(found({ ...log, ledgers })).toEqual({ lost: 1 });
+    expect(found({ ...log, views })).toEqual({ lost: 1 });
+  });
+});
+
+test('without history, a reconnect excuses only what was sent while the client was away', () => {
+  expect(found(logOf('plain', [0, 1, gap(35), 4, 5], {}, [span(15, 35)]))).toEqual({});
+  expect(found(logOf('plain', [0, 1, gap(35), 4, 5], {}, [span(25, 35)]))).toEqual({ lost: 1 });
+});
+
+test.each<[string, Omit<Call, 'retry'>, object]>([
+  ['nothing in a call that ran once', { runs: ['a'], outcomes: [{ run: 'a' }] }, {}],
+  ['nothing in an unknown outcome', { runs: ['a'], outcomes: [{ code: 'outcome_unknown' }] }, {}],
+  ['an unsettled call', { runs: ['a'], outcomes: [] }, { unsettled: 1 }],
+  ['a call that only its timeout ended', { runs: [], outcomes: [{ code: 'timeout' }] }, { unsettled: 1 }],
+  ['a double run', { runs: ['a', 'b'], outcomes: [{ run: 'b' }] }, { ranTwice: 1 }],
+  ['a call that settled twice', { runs: ['a'], outcomes: [{ run: 'a' }, { run: 'a' }] }, { wrongOutcome: 1 }],
+  ["another call's reply", { runs: ['a'], outcomes: [{ run: 'b' }] }, { wrongOutcome: 1 }],
+  ['a failure that no fault explains', { runs: [], outcomes: [{ code: 'internal' }] }, { wrongOutcome: 1 }],
+])('the checker finds %s', (_name, call, expected) => {
+  expect(found({ ...emptyLog([]), calls: [{ retry: true, ...call }] })).toEqual(expected);
+});
+
+test('the checker finds wrong members, slow recoveries and crashes', () => {
+  const rolls = [['ann'], ['ann', 'bob', 'cy'], ['ann', 'bob', 'bob'], ['bob', 'ann']].map((actual) => ({
+    of: 'room',
+    expected: ['ann', 'bob'],
+    actual,
+  }));
+  const faults = [
+    fault(0, 1, { resumedInMs: 5000, partedInMs: 15_000 }),
+    fault(0, 1, { resumedInMs: 5001, partedInMs: 15_001 }),
+  ];
+  expect(found({ ...emptyLog([]), rolls, faults, incidents: ['a1 ended by itself'] })).toEqual({
+    wrongRoll: 3,
+    slowResume: 1,
+    slowPart: 1,
+    incident: 1,
+  });
+});
+
+test('the checker imports nothing but its own files', () => {
+  const own = ['checker', 'check-deliveries', 'log'];
+  const sources = own
+    .map((name) => readFileSync(new URL(`./${name}.ts`, import.meta.url), 'utf8'))
+    .join('\n');
+  const imported = new Set(Array.from(sources.matchAll(/(?:from|import)\s*\(?'(.+?)'/g), ([, path]) => path));
+  expect(imported).toEqual(new Set(['./check-deliveries.js', './log.js']));
+});

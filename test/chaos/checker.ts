@@ -1,0 +1,66 @@
+// The checker reads a log and nothing else. It must never import the product, whose mistakes it would share.
+import { checkDeliveries, type DeliveryCounts } from './check-deliveries.js';
+import type { Call, Log } from './log.js';
+
+export const RESUME_LIMIT_MS = 5000;
+export const PART_LIMIT_MS = 15_000;
+
+export const FAILURES = {
+  lost: 'Events lost without a gap',
+  duplicated: 'Duplicates',
+  reordered: 'Events out of order',
+  misdelivered: 'Events for another target',
+  needlessGap: 'Gaps with no cause',
+  unsettled: 'Calls left unsettled',
+  ranTwice: 'Calls run twice',
+  wrongOutcome: 'Calls with a wrong outcome',
+  wrongRoll: 'Wrong lists of members or online users',
+  slowResume: `Outages after which delivery took over ${RESUME_LIMIT_MS / 1000} s`,
+  slowPart: `Kills after which members took over ${PART_LIMIT_MS / 1000} s to part`,
+  incident: 'Crashes and other incidents',
+};
+
+export type FailureKind = keyof typeof FAILURES;
+
+export interface Verdict {
+  /** A line for each failure. A kind that has none is left out, so a clean run has an empty object. */
+  failures: Partial<Record<FailureKind, string[]>>;
+  counts: DeliveryCounts;
+}
+
+/** The failures that a fault can explain. A retried call is `disconnected` only by `disconnect()`. */
+const EXPECTED_CODES = new Set(['unavailable', 'outcome_unknown', 'disconnected']);
+
+function judgeCall({ retry, runs, outcomes }: Call): FailureKind | undefined {
+  const [outcome] = outcomes;
+  if (runs.length > 1) return 'ranTwice';
+  // No fault lasts as long as the timeout, so that is the end of a call that was forgotten.
+  if (!outcome || ('code' in outcome && outcome.code === 'timeout')) return 'unsettled';
+  if (outcomes.length > 1) return 'wrongOutcome';
+  if ('run' in outcome) return outcome.run === runs[0] ? undefined : 'wrongOutcome';
+  const expected = EXPECTED_CODES.has(outcome.code) && (retry || outcome.code !== 'outcome_unknown');
+  return expected ? undefined : 'wrongOutcome';
+}
+
+export function check(log: Log): Verdict {
+  const failures: Verdict['failures'] = {};
+  const fail = (kind: FailureKind, detail: string) => void (failures[kind] ??= []).push(detail);
+
+  const counts = checkDeliveries(log, fail);
+  for (const [id, call] of log.calls.entries()) {
+    const kind = judgeCall(call);
+    if (kind) fail(kind, `call ${id}: ${JSON.stringify(call)}`);
+  }
+  for (const { of, expected, actual } of log.rolls) {
+    const absent = expected.filter((name) => !actual.includes(name));
+    const extra = actual.filter((name, index) => !expected.includes(name) || actual.indexOf(name) < index);
+    if (absent.length + extra.length > 0) fail('wrongRoll', `${of}: ${JSON.stringify({ absent, extra })}`);
+  }
+  for (const { name, from, resumedInMs = 0, partedInMs = 0 } of log.faults) {
+    const fault = `${name} at ${Math.round(from)} ms`;
+    if (resumedInMs > RESUME_LIMIT_MS) fail('slowResume', `${fault}: ${Math.round(resumedInMs)} ms`);
+    if (partedInMs > PART_LIMIT_MS) fail('slowPart', `${fault}: ${Math.round(partedInMs)} ms`);
+  }
+  for (const incident of log.incidents) fail('incident', incident);
+  return { failures, counts };
+}

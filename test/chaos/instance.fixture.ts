@@ -1,0 +1,89 @@
+// The app under test, as one process. It publishes what the run tells it to, and reports each acknowledgement.
+import { Module } from '@nestjs/common';
+import { NestFactory } from '@nestjs/core';
+import { appendFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  ChannelContext,
+  On,
+  RealtimeChannel,
+  RealtimeController,
+  RealtimeModule,
+  RealtimeService,
+} from 'nestjs-realtime';
+import type { Order, Report, Setup } from './instances.js';
+
+const setup: Setup = JSON.parse(process.argv[2]);
+/** Longer than any run needs, so that only a loss of data can cause a gap. */
+const history = { size: 1_000_000, ttlMs: 3_600_000 };
+
+@RealtimeChannel('room:{id}', { public: true, presence: true, history })
+class Room {
+  member(ctx: ChannelContext) {
+    return ctx.userId ?? ctx.connection.id;
+  }
+}
+
+@RealtimeController()
+class Work {
+  private runs = 0;
+
+  constructor(private readonly realtime: RealtimeService) {}
+
+  @On('work')
+  async work({ call, ms, target, eventId }: { call: number; ms: number; target: string; eventId: number }) {
+    const run = `${setup.name}#${++this.runs}`;
+    // On disk at once, so that SIGKILL cannot hide the run.
+    appendFileSync(setup.runsFile, `${call} ${run}\n`);
+    await sleep(ms);
+    await this.realtime.channel(target).trigger('event', { eventId });
+    return run;
+  }
+}
+
+@Module({
+  imports: [
+    RealtimeModule.forRoot({
+      redis: setup.redis,
+      httpFallback: true,
+      heartbeat: { intervalMs: 2000, timeoutMs: 4000 },
+      authenticate: ({ token }) => (token ? { userId: token } : 'anonymous'),
+      channels: ['plain:{id}', { pattern: 'log:{id}', history }],
+    }),
+  ],
+  providers: [Room, Work],
+})
+class AppModule {}
+
+async function start() {
+  const options = { logger: ['error' as const, 'warn' as const] };
+  if (setup.worker) return { app: await NestFactory.createApplicationContext(AppModule, options), port: 0 };
+  const app = await NestFactory.create(AppModule, { ...options, forceCloseConnections: true });
+  await app.listen(0, '127.0.0.1');
+  return { app, port: app.getHttpServer().address().port as number };
+}
+
+process.on('disconnect', () => process.exit(1));
+const { app, port } = await start();
+const realtime = app.enableShutdownHooks().get<RealtimeService>(RealtimeService);
+const report = (message: Report) => process.send!(message);
+
+function publish(target: string, data: unknown): Promise<void> {
+  if (target === 'all') return realtime.broadcast('all', data);
+  if (target.startsWith('user:')) return realtime.user(target).send('user', data);
+  return realtime.channel(target).trigger('event', data);
+}
+
+process.on('message', async (order: Order) => {
+  if ('probe' in order) {
+    for (const target of order.targets) void publish(target, order.probe);
+  } else if ('publish' in order) {
+    const results = await Promise.allSettled(order.publish.map(([eventId, to]) => publish(to, { eventId })));
+    report({
+      acked: order.publish.flatMap(([id], index) => (results[index].status === 'fulfilled' ? id : [])),
+    });
+  } else {
+    report({ online: await realtime.onlineUsers().catch(() => []) });
+  }
+});
+report({ port });

@@ -1,0 +1,85 @@
+// All that the checker knows of a run. Times are milliseconds on the one clock of the process that drives it.
+
+export interface Span {
+  from: number;
+  to: number;
+}
+
+/** One publish. Its id is its index in `Log.events`. */
+export interface Publish {
+  /** A process from its start to its end, or one call's handler. It publishes in the order of the ids. */
+  publisher: string;
+  target: string;
+  sentAt: number;
+  /** When the publisher was known to have been told that it succeeded. */
+  ackedAt?: number;
+}
+
+export interface Gap {
+  gapAt: number;
+}
+
+/** What one client got for one target. It was listening before the first publish. */
+export interface View {
+  client: string;
+  target: string;
+  /** Event ids and gaps, as its listeners were called. */
+  seen: (number | Gap)[];
+  /** From the sending of the newest event that a connection brought, until it was listening again on another. */
+  away: Span[];
+}
+
+/** The events that Redis held for a channel with history, in its order, at some moment. */
+export interface Ledger {
+  target: string;
+  ids: number[];
+}
+
+/** It lasts until delivery has resumed. */
+export interface Fault extends Span {
+  name: string;
+  /** Whether it came between an instance and Redis. */
+  outage?: boolean;
+  /** Redis lost all that it had. */
+  wiped?: boolean;
+  /** A failover: the events that the promoted replica got while it lasted. */
+  replicated?: number[];
+  /** From Redis being back until every instance had delivered new events of every other. */
+  resumedInMs?: number;
+  /** From a kill until no other instance showed its member. */
+  partedInMs?: number;
+}
+
+export interface Call {
+  retry: boolean;
+  /** Whether its connection was replaced before it settled. */
+  interrupted?: boolean;
+  /** A name for each run of its handler, as written to disk before the handler did anything else. */
+  runs: string[];
+  /** Each time that it settled: with the run that replied, or with a failure's code. */
+  outcomes: ({ run: string } | { code: string })[];
+}
+
+/** A list of members or of online users, once the faults had paused. */
+export interface Roll {
+  of: string;
+  expected: string[];
+  actual: string[];
+}
+
+export interface Log {
+  /** The targets that are channels with history. */
+  withHistory: string[];
+  events: Publish[];
+  views: View[];
+  ledgers: Ledger[];
+  faults: Fault[];
+  calls: Call[];
+  rolls: Roll[];
+  /** What must never happen, such as an instance that ends by itself. */
+  incidents: string[];
+}
+
+export function emptyLog(withHistory: string[]): Log {
+  return { withHistory, events: [], views: [], ledgers: [], faults: [], calls: [], rolls: [], incidents: [] };
+}

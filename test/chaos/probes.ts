@@ -1,0 +1,86 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Dispatcher, type Channel } from 'nestjs-realtime/client';
+import { WebSocket } from 'ws';
+import { until } from '../support/until.js';
+import type { Instance } from './instances.js';
+
+const TARGETS = ['room:probe', 'plain:probe'];
+const STEP_MS = 50;
+/** Past every limit of the checker's. */
+const GIVE_UP_MS = 30_000;
+
+interface Probe {
+  dispatcher: Dispatcher;
+  room: Channel;
+  /** For each target and publisher, when the newest probe that has arrived was sent. */
+  heard: Map<string, number>;
+}
+
+/** The stopwatches: a client on each instance, with no proxy, that goes nowhere else. */
+export class Probes {
+  private readonly probes = new Map<string, Probe>();
+
+  constructor(private readonly publishers: Instance[]) {}
+
+  get users(): string[] {
+    return [...this.probes.keys()];
+  }
+
+  /** Resolves once every probe shows the new one as a member. */
+  async attach({ name, port }: Instance): Promise<void> {
+    const dispatcher = new Dispatcher(`127.0.0.1:${port}/websocket`, {
+      WebSocket,
+      token: name,
+      reconnect: { baseDelayMs: STEP_MS, maxDelayMs: STEP_MS },
+    });
+    const heard = new Map<string, number>();
+    const subscribe = async (target: string) => {
+      const channel = dispatcher.subscribe(target);
+      channel.bind('event', ({ from, sentAt }: { from: string; sentAt: number }) =>
+        heard.set(target + from, sentAt),
+      );
+      await channel.ready;
+      return channel;
+    };
+    const [room] = await Promise.all(TARGETS.map((target) => until(() => subscribe(target))));
+    this.probes.set(name, { dispatcher, room, heard });
+    await until(() => this.showing(name) === this.probes.size);
+  }
+
+  detach(name: string): void {
+    this.probes.get(name)?.dispatcher.disconnect();
+    this.probes.delete(name);
+  }
+
+  /** Resolves once every instance has delivered, with and without history, what every publisher sent from now on. */
+  async deliveryResumes(): Promise<void> {
+    const since = performance.now();
+    const ready = () => this.publishers.filter((publisher) => publisher.ready);
+    const hasAll = ({ heard }: Probe) =>
+      ready().every(({ name }) => TARGETS.every((target) => heard.get(target + name)! >= since));
+    await this.poll(() => {
+      for (const publisher of ready()) {
+        publisher.order({ probe: { from: publisher.name, sentAt: performance.now() }, targets: TARGETS });
+      }
+      return [...this.probes.values()].every(hasAll);
+    });
+  }
+
+  async memberParts(name: string): Promise<void> {
+    await this.poll(() => this.showing(name) === 0);
+  }
+
+  close(): void {
+    for (const name of this.users) this.detach(name);
+  }
+
+  private showing(name: string): number {
+    return [...this.probes.values()].filter(({ room }) => room.members.some(({ info }) => info === name))
+      .length;
+  }
+
+  private async poll(done: () => boolean): Promise<void> {
+    const deadline = performance.now() + GIVE_UP_MS;
+    while (!done() && performance.now() < deadline) await sleep(STEP_MS);
+  }
+}

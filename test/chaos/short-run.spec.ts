@@ -1,0 +1,27 @@
+import { expect, test } from '@jest/globals';
+import { once } from 'node:events';
+import { text } from 'node:stream/consumers';
+import { forkFixture } from '../support/build.js';
+import { afterTest } from '../support/cleanup.js';
+
+test('one round of every fault loses nothing in silence', async () => {
+  const run = await forkFixture(new URL('./main.ts', import.meta.url), {
+    args: ['--seed', 'short', '--rounds', '1'],
+    silent: true,
+  });
+  afterTest(() => run.kill('SIGTERM'));
+  const [output, errors, [code]] = await Promise.all([
+    text(run.stdout!),
+    text(run.stderr!),
+    once(run, 'exit'),
+  ]);
+  if (code !== 0) throw new Error(`${output}\n${errors}`);
+
+  // It must have had something to check.
+  const figure = (label: string) =>
+    Number(new RegExp(`^${label} +([\\d,]+)$`, 'm').exec(output)![1].replaceAll(',', ''));
+  expect(figure('Faults')).toBeGreaterThanOrEqual(15);
+  expect(figure('Deliveries')).toBeGreaterThan(50_000);
+  expect(figure('Deliveries missed, with a gap')).toBeGreaterThan(0);
+  expect(figure('Retried calls that outlived their connection')).toBeGreaterThan(0);
+}, 300_000);
