@@ -41,6 +41,7 @@ export interface RealtimeOptions {
 
 /** A provider that gives the options, for `useClass` and `useExisting`. */
 export interface RealtimeOptionsFactory {
+  /** Runs once, at boot. */
   createRealtimeOptions(): RealtimeOptions | Promise<RealtimeOptions>;
 }
 

@@ -13,11 +13,20 @@ export function handled<T>(promise: Promise<T>): Promise<T> {
   return promise;
 }
 
+/** For a wait on the app's code, which must not keep the process alive once its connection is gone. */
+export const UNREF = { ref: false };
+
 /** Settles as `work` does or, after `ms`, with what `onTimeout` returns or throws. */
-export async function within<T>(ms: number, work: PromiseLike<T>, onTimeout: () => T): Promise<T> {
+export async function within<T>(
+  ms: number,
+  work: PromiseLike<T>,
+  onTimeout: () => T,
+  { ref } = { ref: true },
+): Promise<T> {
   if (ms > MAX_TIMER_MS) return work;
   let timer: NodeJS.Timeout | undefined;
   const expiry = new Promise<void>((resolve) => (timer = setTimeout(resolve, ms)));
+  if (!ref) timer?.unref();
   try {
     return await Promise.race([work, expiry.then(onTimeout)]);
   } finally {

@@ -1,5 +1,5 @@
 import type { Log } from '../common/log.js';
-import { isThenable, within } from '../common/promises.js';
+import { isThenable, UNREF, within } from '../common/promises.js';
 import { RealtimeException } from '../common/realtime.exception.js';
 import type { Handshake } from '../connections/handshake.js';
 import { ANONYMOUS, checkIdentity, hasExpired, type CheckedIdentity } from '../connections/identity.js';
@@ -20,9 +20,14 @@ export async function authenticate(
 ): Promise<CheckedIdentity> {
   let result: unknown = ask(handshake);
   if (isThenable(result)) {
-    result = await within(timeoutMs, result, () => {
-      throw new RealtimeException('timeout', `authenticate did not finish within ${timeoutMs} ms`);
-    });
+    result = await within(
+      timeoutMs,
+      result,
+      () => {
+        throw new RealtimeException('timeout', `authenticate did not finish within ${timeoutMs} ms`);
+      },
+      UNREF,
+    );
   }
   if (result === 'anonymous') return ANONYMOUS;
   if (result === null) throw refusal();

@@ -1,6 +1,8 @@
 /** A place in a channel's history. Offsets compare only within one epoch. */
 export interface Position {
+  /** Changes when the history starts over. */
   epoch: string;
+  /** Counts the channel's events. It is 0 before the first. */
   offset: number;
 }
 
@@ -14,8 +16,11 @@ export interface Member<Info = unknown> {
 
 /** The data of a failure that came from an error. */
 export interface Failure {
+  /** What to branch on, such as `invalid`. */
   code: string;
+  /** For a person to read. */
   message: string;
+  /** Those of a `RealtimeException`. */
   details?: unknown;
   /** Validation messages by field path. */
   errors?: Record<string, string[]>;

@@ -1,5 +1,5 @@
 import { quote, type Log } from '../common/log.js';
-import { isThenable, within } from '../common/promises.js';
+import { isThenable, UNREF, within } from '../common/promises.js';
 import { RealtimeException } from '../common/realtime.exception.js';
 import { isRecord, toJson } from '../common/values.js';
 import type { ClientConnection, Outlet, Request } from '../connections/client-connection.js';
@@ -137,9 +137,14 @@ export class Call extends RealtimeContext {
   bounded<Result>(result: Result | PromiseLike<Result>): Result | Promise<Result> {
     if (!isThenable(result)) return result;
     const ms = this.services.limits.handlerTimeoutMs;
-    return within(ms, result, () => {
-      throw this.expire(`A hook did not finish within ${ms} ms`);
-    });
+    return within(
+      ms,
+      result,
+      () => {
+        throw this.expire(`A hook did not finish within ${ms} ms`);
+      },
+      UNREF,
+    );
   }
 
   /** Logs what the app's code threw, without the client's token. */

@@ -4,6 +4,7 @@ export interface ConnectionStore {
   get<Value = unknown>(key: string): Value | undefined;
   /** Holds any value. */
   set(key: string, value: unknown): void;
+  /** Whether the key is there. */
   has(key: string): boolean;
   /** Whether the key was there. */
   delete(key: string): boolean;

@@ -11,6 +11,7 @@ export interface ControllerStore {
   get<Value = unknown>(key: string): Promise<Value | undefined>;
   /** Setting undefined deletes the key. */
   set(key: string, value: unknown): Promise<void>;
+  /** Whether the key is there. */
   has(key: string): Promise<boolean>;
   /** Whether the key was there. */
   delete(key: string): Promise<boolean>;

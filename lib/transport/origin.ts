@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { quote, type Log } from '../common/log.js';
-import { isThenable, within } from '../common/promises.js';
+import { isThenable, UNREF, within } from '../common/promises.js';
 import type { Settings } from '../options/settings.js';
 import { forwarded, isSecure } from './handshake.js';
 
@@ -44,7 +44,9 @@ export class OriginPolicy {
     try {
       const verdict = allowedOrigins(origin);
       if (
-        (isThenable(verdict) ? await within(limits.handlerTimeoutMs, verdict, () => false) : verdict) === true
+        (isThenable(verdict)
+          ? await within(limits.handlerTimeoutMs, verdict, () => false, UNREF)
+          : verdict) === true
       ) {
         return true;
       }

@@ -51,12 +51,14 @@ function toCommonJs(text) {
 }
 
 function bundleForScriptTag() {
+  // esbuild's own globalName adds 200 gzipped bytes of module helpers.
+  const contents = `import { Dispatcher, RealtimeError } from './index.ts';
+    globalThis.NestRealtime = { Dispatcher, RealtimeError };`;
   return buildSync({
-    entryPoints: [join(root, 'lib/client/index.ts')],
+    stdin: { contents, resolveDir: join(root, 'lib/client') },
     bundle: true,
     minify: true,
     format: 'iife',
-    globalName: 'NestRealtime',
     target: 'es2020',
     write: false,
   }).outputFiles[0].text;

@@ -1,7 +1,10 @@
+import { once } from 'node:events';
 import { describe, expect, test } from '@jest/globals';
 import { Injectable, Module } from '@nestjs/common';
 import { On, OnDisconnect, RealtimeContext, RealtimeService } from 'nestjs-realtime';
 import { logged, PLATFORMS, startApp } from '../../support/app.js';
+import { forkFixture } from '../../support/build.js';
+import { afterTest } from '../../support/cleanup.js';
 import { TRANSPORTS } from '../../support/peer.js';
 import { gate, until } from '../../support/until.js';
 
@@ -94,3 +97,9 @@ test("the app's server is left as it was found", async () => {
   await app.close();
   expect([Object.hasOwn(server, 'emit'), server.listenerCount('upgrade')]).toEqual([false, 0]);
 });
+
+test('an authenticate or a hook that hangs does not keep the process alive after app.close()', async () => {
+  const child = await forkFixture(new URL('./hanging-hooks.fixture.ts', import.meta.url));
+  afterTest(() => child.kill('SIGKILL'));
+  expect(await once(child, 'exit')).toEqual([0, null]);
+}, 120_000);
