@@ -127,7 +127,7 @@ export class Sequencer {
         offset: Math.min(top.offset, next ? next.position.offset - 1 : Infinity),
       };
       this.lastPayload = undefined;
-      this.emit(new Gap('history', this.channel, this.seen));
+      this.emit(new Gap('history', this.channel, this.seen, seen.epoch !== top.epoch));
     }
   }
 

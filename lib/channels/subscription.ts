@@ -74,8 +74,15 @@ export class Subscription implements Watcher, Resolved {
   }
 
   receive(event: ChannelEvent): boolean {
-    if (!this.backlog) return this.send(event);
-    this.backlog.add(event);
+    if (this.backlog) {
+      this.backlog.add(event);
+    } else if (event.kind === 'gap' && event.newEpoch && event.position?.epoch === this.position?.epoch) {
+      // It subscribed in the new epoch before this instance noticed that, so history has what the others skip.
+      this.hold();
+      this.services.catchUp(this);
+    } else {
+      return this.send(event);
+    }
     return false;
   }
 
@@ -116,7 +123,7 @@ export class Subscription implements Watcher, Resolved {
       this.send(new Gap('overflow', this.name));
       this.feed?.refreshRoster();
     }
-    this.countDeliveries(backlog.events.filter((event) => this.send(event)).length);
+    this.countDeliveries(backlog.events.filter((event) => this.receive(event)).length);
   }
 
   /** For events that did not go straight from the feed, which counts its own. */

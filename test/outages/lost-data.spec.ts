@@ -38,6 +38,22 @@ test.each<[string, (redis: RedisServer) => Promise<unknown>]>([
   },
 );
 
+test('a client that subscribes in a new epoch before its instance has noticed that gets no gap', async () => {
+  const { redis, proxy, near, far } = await startPair();
+  const ann = await join(near, 'ann');
+  const subscriber = [...proxy.connections].find((connection) => connection.subscriber)!;
+  await redis.call('DEL', 'realtime:v1:{c:log}:top');
+  const bob = await join(near, 'bob');
+  subscriber.stall();
+  await publish(far, 'log', 1, 2);
+  subscriber.cut();
+
+  await ann.gets({ log: [GAP] });
+  await publish(far, 'log', 3);
+  await ann.gets({ log: [GAP, 3] });
+  await until(() => expect(bob.got.log).toEqual([1, 2, 3]), 5000);
+});
+
 // A crash back to a snapshot is what a replica that lagged looks like: the same epoch, with offsets given out again.
 test.each([
   ['stays below', []],
