@@ -2,7 +2,7 @@
 import { checkDeliveries, type DeliveryCounts } from './check-deliveries.js';
 import type { Call, Log } from './log.js';
 
-export const RESUME_LIMIT_MS = 5000;
+const RESUME_LIMIT_MS = 5000;
 export const PART_LIMIT_MS = 15_000;
 
 export const FAILURES = {

@@ -27,6 +27,7 @@ export class Client {
   private readonly awaySince = new Map<string, number>();
   /** When the newest event that it has was sent. A stalled link may have brought it much later. */
   private heardUpTo = 0;
+  private restarts = 0;
 
   constructor(
     readonly plan: ClientPlan,
@@ -56,6 +57,7 @@ export class Client {
 
   /** Drops its connection and its channels, and subscribes anew with the positions that it saved. */
   restart(): void {
+    this.restarts++;
     this.dispatcher.disconnect();
     for (const [name, channel] of this.channels) {
       channel.unsubscribe();
@@ -70,7 +72,7 @@ export class Client {
 
   /** Calls a handler that takes `ms`, and then publishes to the client's room. */
   call(retry: boolean, ms: number): void {
-    const { dispatcher, log } = this;
+    const { dispatcher, log, restarts } = this;
     const { connectionId } = dispatcher;
     const record: Call = { retry, runs: [], outcomes: [] };
     const call = log.calls.push(record) - 1;
@@ -83,7 +85,7 @@ export class Client {
     };
     const succeed = (run: unknown) => settle({ run: run as string });
     const fail = ({ code }: Pick<RealtimeError, 'code'>) => {
-      if (retry && code === 'disconnected' && dispatcher.state !== 'disconnected')
+      if (retry && code === 'disconnected' && restarts === this.restarts)
         log.incidents.push(`call ${call} was not retried`);
       settle({ code });
     };

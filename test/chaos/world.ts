@@ -11,7 +11,7 @@ import type { Random } from './random.js';
 const numbered = (kind: string, count: number) =>
   Array.from({ length: count }, (_, index) => `${kind}:${index}`);
 
-export const CLIENTS = 200;
+const CLIENTS = 200;
 /** With history and presence. */
 export const ROOMS = numbered('room', 8);
 /** With history. */
