@@ -49,6 +49,33 @@ test('all channels come back when Redis drops again in the middle of resubscribi
   await ann.gets(Object.fromEntries(names.map((name) => [name, ['missed', 'after']])));
 });
 
+test('no hole follows the gap when the link drops again while an instance is restoring', async () => {
+  const pair = await startPair();
+  const { proxy, near, far } = pair;
+  const ann = await join(near, 'ann');
+  let restoring = false;
+  let arrived = false;
+
+  await whileCutOff(pair, async () => {
+    // Reading the log of revocations is the last step, by which time it is subscribed.
+    proxy.onData = (chunk, _direction, connection) => {
+      arrived ||= chunk.includes('"early"');
+      if (restoring || !chunk.includes('lrange')) return;
+      restoring = true;
+      connection.stall();
+    };
+    proxy.heal();
+    await until(() => restoring);
+    await publish(far, 'plain', 'early');
+    await until(() => arrived);
+    proxy.refuse();
+    await publish(far, 'plain', 'missed');
+  });
+  await publish(far, 'plain', 'after');
+  await until(() => ann.got.plain.includes('after'));
+  expect(ann.got.plain).toEqual([GAP, 'after']);
+});
+
 /** Appends to `log` as a publish does, but with the pub/sub message lost. It repeats the last payload. */
 async function appendUnannounced({ redis }: Pair): Promise<void> {
   const key = 'realtime:v1:{c:log}';

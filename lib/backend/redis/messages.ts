@@ -27,6 +27,11 @@ export interface Revocation extends Exchange {
 
 export type ControlMessage = Revocation | (Exchange & { kind: 'question' | 'answer' });
 
+/** Whether it is an event without history. */
+export function isPlainEvent(text: string): boolean {
+  return text.startsWith('1 E ');
+}
+
 export function eventHeader(instanceId: string): string {
   return `1 E ${instanceId} `;
 }

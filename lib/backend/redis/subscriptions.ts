@@ -4,6 +4,7 @@ import { inBatches } from './batches.js';
 import { failure, reasonOf } from './failures.js';
 import type { Health } from './health.js';
 import type { Link, LinkEvents } from './link.js';
+import { isPlainEvent } from './messages.js';
 import type { Nodes } from './nodes.js';
 
 const CONFIRM_MS = 4000;
@@ -38,7 +39,11 @@ export class Subscriptions {
     failed: (link, error) => {
       const orphans = this.all().filter((subscription) => subscription.link === link);
       for (const orphan of orphans) orphan.link = undefined;
-      if (orphans.length > 0) this.lose(error);
+      if (orphans.length === 0) return;
+      // Released after the gap, events from before this loss would leave a hole behind them that no gap marks.
+      this.held = this.held.filter(([, text]) => !isPlainEvent(text));
+      this.heldCharacters = this.held.reduce((sum, [, text]) => sum + text.length, 0);
+      this.lose(error);
     },
   };
 
