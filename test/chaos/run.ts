@@ -10,8 +10,9 @@ import { SERVER_FAULTS, type ServerFaultName } from './server-faults.js';
 import { startTraffic } from './traffic.js';
 import { USERS, World } from './world.js';
 
-/** Longer than the wait for a dead instance's claims, and for the check of a quiet channel. */
+/** Longer than the wait for a dead instance's claims, and shorter than a call's timeout. */
 const SETTLE_MS = 25_000;
+const QUIET_MS = 2000;
 
 const EVERY_ROUND: ServerFaultName[] = [
   'instance killed',
@@ -65,14 +66,29 @@ async function callRolls({ clients, instances, probes }: World): Promise<Roll[]>
   return [...rooms, { of: 'online users', expected: [...USERS, ...probes.users], actual: online }];
 }
 
-/** Looks until the checker has nothing against what it sees, or the time is up, and gives the last look. */
-async function lookUntilClean(ms: number, everyMs: number, look: () => Promise<Log>): Promise<Log> {
-  const deadline = performance.now() + ms;
+/** Gives the rolls once they are right, or as they are when the time is up. */
+async function settledRolls(world: World): Promise<Roll[]> {
+  const deadline = performance.now() + PART_LIMIT_MS;
   for (;;) {
-    await sleep(everyMs);
-    const log = await look();
-    const { lost, unsettled, wrongRoll } = check(log).failures;
-    if (!(lost ?? unsettled ?? wrongRoll) || performance.now() > deadline) return log;
+    await sleep(250);
+    const rolls = await callRolls(world);
+    if (!check({ ...emptyLog([]), rolls }).failures.wrongRoll || performance.now() > deadline) return rolls;
+  }
+}
+
+/**
+ * Waits until the calls have settled and nothing more arrives. Running the checker meanwhile would stall the proxies,
+ * which is a fault that no log has.
+ */
+async function quiet({ log, clients }: World): Promise<void> {
+  const deadline = performance.now() + SETTLE_MS;
+  const entries = () => log.views.reduce((sum, { seen }) => sum + seen.length, 0);
+  while (performance.now() < deadline) {
+    const before = entries();
+    const done =
+      log.calls.every(({ outcomes }) => outcomes.length > 0) && clients.every(({ listening }) => listening);
+    await sleep(QUIET_MS);
+    if (done && entries() === before) return;
   }
 }
 
@@ -101,15 +117,12 @@ export async function run({ seed, rounds, folder, onRound }: RunOptions): Promis
         troubleClients(world, random.fork(`clients ${round}`), calm.signal),
         troubleServers(world, random.fork(`servers ${round}`), round).finally(() => calm.abort()),
       ]);
-      const look = async () => ({ ...emptyLog([]), rolls: await callRolls(world) });
-      log.rolls.push(...(await lookUntilClean(PART_LIMIT_MS, 250, look)).rolls);
+      log.rolls.push(...(await settledRolls(world)));
       onRound(round, log);
     }
     stopTraffic();
-    await lookUntilClean(SETTLE_MS, 1000, async () => {
-      await readLedgers(world);
-      return log;
-    });
+    await quiet(world);
+    await readLedgers(world);
     readRuns(log, runsFileIn(folder));
     // A copy, as closing the clients would settle the calls that are left.
     return structuredClone(log);
