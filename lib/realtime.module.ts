@@ -1,4 +1,4 @@
-import { Injectable, Module, type DynamicModule, type Provider } from '@nestjs/common';
+import { Inject, Injectable, Module, Optional, type DynamicModule, type Provider } from '@nestjs/common';
 import { ApplicationConfig, HttpAdapterHost, ModulesContainer } from '@nestjs/core';
 import { Engine } from './engine.js';
 import { EngineService } from './engine.service.js';
@@ -88,6 +88,12 @@ function optionsFrom(factory: RealtimeOptionsFactory): RealtimeOptions | Promise
 /** Gives the app realtime events. Import it once, in the root module. */
 @Module({})
 export class RealtimeModule {
+  /** Nest calls this. */
+  constructor(@Optional() @Inject(Engine) engine?: unknown) {
+    if (!engine)
+      throw new Error('RealtimeModule is imported but not set up. Import RealtimeModule.forRoot() instead.');
+  }
+
   /** With no options it runs in memory, on `/websocket`. */
   static forRoot(options?: RealtimeOptions): DynamicModule {
     return moduleWith([{ provide: OPTIONS, useValue: options ?? {} }]);

@@ -48,7 +48,12 @@ export class Gatekeeper {
       ? await declaration.call(await call.instance(), 'authorize', call)
       : declaration.settings.public;
     checkWanted(call);
-    if (verdict !== true) throw forbidden();
+    if (verdict === true) return;
+    if (verdict) {
+      const advice = 'returned a truthy value, which refuses. Return true itself to admit.';
+      call.services.log.once(`${declaration.owner.name}.authorize ${advice}`);
+    }
+    throw forbidden();
   }
 
   /** Authorizes until nothing has changed meanwhile, and enters presence. Gives the newest roster that it read. */

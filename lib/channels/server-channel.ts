@@ -1,5 +1,5 @@
 import type { PublishOptions } from '../connections/publisher.js';
-import type { EventData, EventName, PayloadArguments, Untyped } from '../protocol/contract.js';
+import type { EventData, EventName, MemberInfo, PayloadArguments, Untyped } from '../protocol/contract.js';
 import type { Member, Position } from '../protocol/wire.js';
 
 /** Somebody present on a channel, as the server sees them. */
@@ -41,7 +41,7 @@ export interface ServerChannel<Contract = Untyped> {
     ...payload: PayloadArguments<EventData<Contract, Name>, PublishOptions>
   ): Promise<void>;
   /** Who is here. It needs `presence`. */
-  members<Info = unknown>(): Promise<ServerMember<Info>[]>;
+  members<Info = MemberInfo<Contract>>(): Promise<ServerMember<Info>[]>;
   /** The position of the newest event. It needs `history`. */
   position(): Promise<Position>;
   /** Reads a page. Rejects with the code `gap` for a `since` that history no longer covers. */

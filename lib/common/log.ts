@@ -67,9 +67,9 @@ export class Log {
     else this.logger.error(line, describe(cause, secret));
   }
 
-  /** Advice that is worth one line in the life of the process. */
-  once(message: string): void {
-    if (this.said.has(message)) return;
+  /** Advice that is worth one line in the life of the process, if there is any. */
+  once(message: string | undefined): void {
+    if (message === undefined || this.said.has(message)) return;
     this.said.add(message);
     this.logger.warn(message);
   }

@@ -52,7 +52,7 @@ export class Call extends RealtimeContext {
   private controller: AbortController | undefined;
 
   constructor(
-    protected readonly services: CallServices,
+    readonly services: CallServices,
     readonly connection: ClientConnection,
     readonly request: Request,
   ) {

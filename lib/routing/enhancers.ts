@@ -4,19 +4,18 @@ import {
   ValidationPipe,
   type CanActivate,
   type ExceptionFilter,
-  type ExecutionContext,
   type NestInterceptor,
   type PipeTransform,
   type Type,
 } from '@nestjs/common';
 import { defer, isObservable, mergeAll, of, tap, type Observable } from 'rxjs';
-import type { Log } from '../common/log.js';
 import type { Settings } from '../options/settings.js';
+import { httpAdvice } from './advice.js';
 import type { Call } from './call.js';
 import {
   caughtBy,
-  createExecutionContext,
   enhancersOn,
+  EventContext,
   fixed,
   type EnhancerKind,
   type Method,
@@ -40,6 +39,8 @@ export interface Globals extends EnhancerLists {
   validation: Scoped<PipeTransform> | undefined;
   /** Whether it has work to do on a parameter that is no DTO. */
   validatesAll: boolean;
+  /** Whether it drops the fields that have no decorator. */
+  whitelists: boolean;
 }
 
 async function gather(find: (kind: EnhancerKind) => Promise<Scoped<unknown>[]>): Promise<EnhancerLists> {
@@ -54,7 +55,7 @@ async function gather(find: (kind: EnhancerKind) => Promise<Scoped<unknown>[]>):
 export async function loadGlobals(container: NestContainer, settings: Settings): Promise<Globals> {
   const { validation, globalEnhancers } = settings;
   const lists = await gather(async (kind) => (globalEnhancers ? container.globals(kind) : []));
-  if (!validation) return { ...lists, validation: undefined, validatesAll: false };
+  if (!validation) return { ...lists, validation: undefined, validatesAll: false, whitelists: false };
   return {
     ...lists,
     pipes: lists.pipes.filter(
@@ -62,6 +63,7 @@ export async function loadGlobals(container: NestContainer, settings: Settings):
     ),
     validation: fixed(createValidationPipe(validation)),
     validatesAll: validation.expectedType !== undefined,
+    whitelists: validation.whitelist === true,
   };
 }
 
@@ -103,13 +105,9 @@ export class Enhancers {
   }
 
   /** The arguments are those of a gateway's handler: client, data, acknowledgement and pattern. */
-  contextOf(call: Call): ExecutionContext {
+  contextOf(call: Call): EventContext {
     const ack = Object.assign((data?: unknown) => call.triggerSuccess(data), { context: call });
-    return createExecutionContext(
-      [call.connection, call.request.data, ack, call.event],
-      this.type,
-      this.method,
-    );
+    return new EventContext([call.connection, call.request.data, ack, call.event], this.type, this.method);
   }
 
   async guard(call: Call): Promise<void> {
@@ -122,7 +120,10 @@ export class Enhancers {
         verdict = guard.canActivate(context);
         if (typeof verdict !== 'boolean') verdict = await finalValue(verdict, call);
       } catch (error) {
-        throw blame(call, error, guard);
+        throw context.usedAsHttp ? error : blame(call, error, guard);
+      } finally {
+        if (context.usedAsHttp) call.services.log.once(httpAdvice(scoped.type, 'used switchToHttp() on'));
+        context.usedAsHttp = false;
       }
       if (!verdict) throw forbidden();
     }
@@ -153,7 +154,7 @@ export class Enhancers {
   }
 
   /** Offers the error to the nearest exception filter that catches it. Gives the error to fall back on. */
-  async recover(call: Call, error: unknown, log: Log): Promise<unknown> {
+  async recover(call: Call, error: unknown): Promise<unknown> {
     const scoped = this.filters.find(({ type }) => {
       const caught = caughtBy(type);
       return caught.length === 0 || caught.some((errorType) => error instanceof errorType);
@@ -166,15 +167,8 @@ export class Enhancers {
       if (result instanceof Error) return result;
       if (result !== undefined) call.triggerFailure(result);
     } catch (thrown) {
-      if (thrown !== error) log.once(adviceFor(scoped.type, 'exception filter'));
+      if (thrown !== error) call.services.log.once(httpAdvice(scoped.type, 'threw on'));
     }
     return error;
   }
-}
-
-export function adviceFor(type: { name: string }, kind = 'guard, interceptor or pipe'): string {
-  return (
-    `${type.name} threw on a realtime event. If this ${kind} was written for HTTP, have it pass over events, ` +
-    "where getType() of its context is 'ws'; or, if it is app-wide, set globalEnhancers: false in RealtimeModule."
-  );
 }

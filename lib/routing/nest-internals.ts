@@ -14,6 +14,7 @@ import {
 } from '@nestjs/common/constants.js';
 import {
   ContextIdFactory,
+  MetadataScanner,
   ModuleRef,
   type ApplicationConfig,
   type ContextId,
@@ -22,6 +23,7 @@ import {
 import { ExecutionContextHost } from '@nestjs/core/helpers/execution-context-host.js';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
+import { GATEWAY_METADATA, MESSAGE_MAPPING_METADATA } from '@nestjs/websockets/constants.js';
 
 export type Method = (...args: unknown[]) => unknown;
 export type EnhancerKind = 'guards' | 'interceptors' | 'pipes' | 'filters';
@@ -174,10 +176,29 @@ export function hasScope(type: object): boolean {
   return Reflect.getOwnMetadata(SCOPE_OPTIONS_METADATA, type) !== undefined;
 }
 
-export function createExecutionContext(args: unknown[], type: Type, method: Method): ExecutionContext {
-  const context = new ExecutionContextHost(args, type, method);
-  context.setType('ws');
-  return context;
+/** What enhancers are given for an event. */
+export class EventContext extends ExecutionContextHost {
+  /** Set when an enhancer takes the event for an HTTP request. */
+  usedAsHttp = false;
+
+  constructor(args: unknown[], type: Type, method: Method) {
+    super(args, type, method);
+    this.setType('ws');
+  }
+
+  /** Nest would give the client's payload as the response, so a client could forge `response.locals`. */
+  override switchToHttp(): ReturnType<ExecutionContext['switchToHttp']> {
+    this.usedAsHttp = true;
+    return Object.assign(super.switchToHttp(), { getResponse: () => ({}) });
+  }
+}
+
+/** The methods with `@SubscribeMessage`, unless the class is a gateway too. */
+export function gatewayMethodsOf(type: Type): string[] {
+  if (Reflect.getMetadata(GATEWAY_METADATA, type)) return [];
+  const prototype = type.prototype as Record<string, Method>;
+  const methods = new MetadataScanner().getAllMethodNames(prototype);
+  return methods.filter((name) => Reflect.getMetadata(MESSAGE_MAPPING_METADATA, prototype[name]!));
 }
 
 function parameterMetadata(

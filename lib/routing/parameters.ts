@@ -1,6 +1,7 @@
 import type { ArgumentMetadata, PipeTransform, Type } from '@nestjs/common';
 import type { Log } from '../common/log.js';
 import { Connection } from '../connections/connection.js';
+import { erasedDtoAdvice, whitelistAdvice } from './advice.js';
 import type { Call } from './call.js';
 import { blame, type Enhancers } from './enhancers.js';
 import {
@@ -63,11 +64,9 @@ export class Parameters {
       // TypeScript records a class that was imported with `import type` as Function.
       const erased = types[index] === (Function as unknown);
       const metatype = erased ? Object : types[index];
-      if (erased && mark.kind === 'body') {
-        log.once(
-          `The payload of ${provided.type.name}.${method} is NOT validated: its DTO is imported with ` +
-            '"import type", so the class is gone at run time. Import it without "type".',
-        );
+      if (mark.kind === 'body') {
+        if (erased) log.once(erasedDtoAdvice(`${provided.type.name}.${method}`));
+        else if (globals.whitelists && isDto(metatype)) log.once(whitelistAdvice(metatype));
       }
       const chain: Scoped<PipeTransform>[] = [];
       if (mark.kind === 'body' || mark.kind === 'custom') {

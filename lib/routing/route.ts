@@ -1,6 +1,7 @@
 import { quote } from '../common/log.js';
 import { flag, record, text } from '../options/checks.js';
 import { isReserved } from '../protocol/names.js';
+import { gatewayAdvice } from './advice.js';
 import type { Call } from './call.js';
 import { Enhancers, type Globals } from './enhancers.js';
 import { FilterChain, filtersOf, invoke } from './filter-chain.js';
@@ -81,6 +82,7 @@ export async function addRoutes(
 ): Promise<void> {
   const { limits, log } = owner.services;
   const filters = filtersOf(owner.type);
+  log.once(gatewayAdvice(owner.type));
   for (const mark of marksOf(owner.type)) {
     if (mark.kind !== 'route') continue;
     const { method } = mark;

@@ -3,9 +3,10 @@ import type { Log } from '../common/log.js';
 import { isThenable } from '../common/promises.js';
 import type { ClientConnection, Request } from '../connections/client-connection.js';
 import type { Labels, Measurement, Telemetry } from '../telemetry/telemetry.js';
+import { httpAdvice } from './advice.js';
 import type { Call } from './call.js';
 import { Deadlines } from './deadlines.js';
-import { adviceFor, type Enhancers } from './enhancers.js';
+import type { Enhancers } from './enhancers.js';
 import { failureOf, INTERNAL } from './failures.js';
 import type { Hooks } from './hooks.js';
 import { finalValue } from './observables.js';
@@ -93,13 +94,13 @@ export class Runner {
     // Giving up on an aborted signal is what a handler is meant to do.
     if (call.aborted && isAbort(thrown, call)) return;
     const repliedBefore = call.replied;
-    const error = await action.enhancers.recover(call, thrown, this.log);
+    const error = await action.enhancers.recover(call, thrown);
     if (call.replied && !repliedBefore) return;
     const failure = failureOf(error);
     call.reply(false, failure ?? INTERNAL);
     if (failure) return;
     const enhancer = call.blame?.error === error ? call.blame?.enhancer : undefined;
-    if (enhancer) this.log.once(adviceFor(enhancer.constructor));
+    if (enhancer) this.log.once(httpAdvice(enhancer.constructor, 'threw on'));
     call.logError(action.source, `${action.source} failed`, error);
     await this.hooks.notify('error', call.connection, error);
   }

@@ -43,7 +43,10 @@ export class Arrivals {
     if (this.events.length === 0) return 'Nothing arrived.';
     const lines = this.events
       .slice(-MAX_LISTED)
-      .map(({ name, data }) => `\n  ${name} ${(JSON.stringify(data) ?? '').slice(0, 200)}`);
+      .map(
+        ({ name, data, taken }) =>
+          `\n  ${name} ${(JSON.stringify(data) ?? '').slice(0, 200)}${taken ? ' (taken)' : ''}`,
+      );
     return `These did:${lines.join('')}`;
   }
 }

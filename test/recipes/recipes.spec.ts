@@ -55,6 +55,8 @@ test('JWT: a sound token is its user, others are refused, and an expired one is 
   for (const token of [undefined, 'junk', sign('1', -1), sign('1', 60, 'another secret')]) {
     expect((await app.open({ token }).whenClosed()).code).toBe(4401);
   }
+  const forGood = new JwtService({ secret: 'a secret' }).sign({ sub: 'no expiry' });
+  expect((await (await app.connect({ token: forGood })).call('who')).data[0]).toBe('no expiry');
   let tokens = 0;
   const codes: number[] = [];
   const client = app.dispatcher({ token: () => (++tokens === 1 ? sign('first', 4) : sign('second', 60)) });

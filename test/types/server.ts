@@ -42,7 +42,7 @@ interface Chat {
       events: { posted: Message; cleared: number };
       calls: { typing: () => void };
     };
-    news: { events: { headline: string } };
+    news: { events: { headline: string }; member: { name: string } };
   };
 }
 
@@ -149,6 +149,7 @@ export async function typed(realtime: RealtimeService<Chat>, ctx: RealtimeContex
   const { events, position } = await realtime.channel('news').history();
   exactly<string>()(events[0]!.data);
   exactly<Position>()(position);
+  exactly<string>()((await realtime.channel('news').members())[0]!.info.name);
   exactly<Message>()(await nextEvent(await connectTestClient<Chat>(app), 'messages.created'));
 
   // @ts-expect-error no such event

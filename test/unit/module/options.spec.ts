@@ -91,6 +91,14 @@ test('forRootAsync needs one source of options', () => {
   );
 });
 
+test('importing the module with no forRoot stops the boot, unless another module has set it up', async () => {
+  await expect(startApp({ options: null, imports: [RealtimeModule] })).rejects.toThrow(
+    /RealtimeModule.forRoot\(\)/,
+  );
+  const app = await startApp({ imports: [RealtimeModule] });
+  expect((await app.connect()).id).toEqual(expect.any(String));
+});
+
 test('setting the module up twice stops the boot', async () => {
   await expect(startApp({ imports: [RealtimeModule.forRoot()] })).rejects.toThrow(/more than once/);
 });

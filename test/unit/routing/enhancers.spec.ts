@@ -314,7 +314,8 @@ describe('an app-wide enhancer that was written for HTTP', () => {
       host.switchToHttp().getResponse().status(500).json({});
     }
   }
-  const advice = (name: string) => logged(new RegExp(`${name} threw.*getType.*globalEnhancers: false`));
+  const advice = (name: string) =>
+    logged(new RegExp(`${name} (threw|used switchToHttp).*getType.*globalEnhancers: false`));
 
   test.each([
     [APP_GUARD, HttpGuard],
@@ -324,6 +325,17 @@ describe('an app-wide enhancer that was written for HTTP', () => {
     for (const data of [{}, {}]) expect((await peer.call('echo', data)).data.code).toBe('internal');
     expect(steps).toEqual([]);
     expect(advice(useClass.name)).toHaveLength(1);
+  });
+
+  test("a guard that refuses is named too, and cannot take the client's payload for the response", async () => {
+    class LocalsGuard {
+      canActivate(context: ExecutionContext) {
+        return context.switchToHttp().getResponse().locals?.admin === true;
+      }
+    }
+    const peer = await connect({ providers: [Plain, { provide: APP_GUARD, useClass: LocalsGuard }] });
+    expect((await peer.call('echo', { locals: { admin: true } })).data.code).toBe('forbidden');
+    expect(advice('LocalsGuard')).toHaveLength(1);
   });
 
   test('an exception filter does not hide the real error', async () => {

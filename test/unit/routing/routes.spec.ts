@@ -1,6 +1,14 @@
 import { expect, test } from '@jest/globals';
 import { Module, Query } from '@nestjs/common';
-import { BeforeFilter, On, RealtimeContext, RealtimeController, Subscribe } from 'nestjs-realtime';
+import { SubscribeMessage } from '@nestjs/websockets';
+import {
+  BeforeFilter,
+  On,
+  RealtimeChannel,
+  RealtimeContext,
+  RealtimeController,
+  Subscribe,
+} from 'nestjs-realtime';
 import { logged, startApp } from '../../support/app.js';
 import { gate, until } from '../../support/until.js';
 
@@ -84,6 +92,28 @@ test("one connection's events take turns unless concurrent, and other connection
   open();
   await Promise.all(calls);
   expect(started).toEqual(['slow 1', 'slow 2', 'other', 'last']);
+});
+
+test("a gateway's decorator on one of our classes is named at boot", async () => {
+  @RealtimeController()
+  class HalfMoved {
+    @SubscribeMessage('create')
+    create() {}
+  }
+  await startApp({ providers: [HalfMoved, Tasks] });
+  expect(logged(/^warn/)).toEqual([expect.stringMatching(/HalfMoved.*@SubscribeMessage.* create. Use @On/)]);
+});
+
+test('an authorize that returns a record refuses, and the log says why', async () => {
+  @RealtimeChannel('room')
+  class Room {
+    authorize() {
+      return { id: 1 };
+    }
+  }
+  const peer = await (await startApp({ providers: [Room] })).connect();
+  expect((await peer.subscribe('room')).data.code).toBe('forbidden');
+  expect(logged(/Room.authorize returned a truthy value.*Return true/)).toHaveLength(1);
 });
 
 function handlerOf(event: unknown, options?: unknown) {

@@ -95,3 +95,22 @@ test('a DTO that was imported as a type is named at boot', async () => {
   expect(logged(/Erased\.go is NOT validated.*Import it without "type"/)).toHaveLength(1);
   expect((await peer.call('go', { a: 1 })).data).toEqual({ a: 1 });
 });
+
+test('fields that validation would drop are named at boot', async () => {
+  class Half extends Line {
+    room?: string;
+  }
+  class Bare {}
+  class Forgetful {
+    @On('half')
+    half(_half: Half) {}
+
+    @On('bare')
+    bare(_bare: Bare) {}
+  }
+  await startApp({ providers: [Orders, Forgetful] });
+  expect(logged(/^warn/)).toEqual([
+    expect.stringMatching(/drops room of Half.*@Allow/),
+    expect.stringMatching(/drops every field of Bare/),
+  ]);
+});

@@ -128,7 +128,9 @@ test('nextEvent fails with what did arrive, on a client and on a channel', async
   await expect(nextEvent(client, 'posted', { timeoutMs: 1 })).rejects.toThrow(
     /These did:\n {2}shouted {"a":1}$/,
   );
-  await expect(nextEvent(room, 'shouted', { timeoutMs: 1 })).rejects.toThrow(/These did:\n {2}posted "hi"$/);
+  await expect(nextEvent(room, 'shouted', { timeoutMs: 1 })).rejects.toThrow(
+    /These did:\n {2}posted "hi" \(taken\)$/,
+  );
 });
 
 test('nextEvent takes a dispatcher on a real socket too', async () => {
