@@ -5,7 +5,7 @@ import { until } from './until.js';
 
 const SLOTS = 16_384;
 
-export type RedisCluster = Awaited<ReturnType<typeof startCluster>>;
+type RedisCluster = Awaited<ReturnType<typeof startCluster>>;
 
 async function startNode(): Promise<{ server: RedisServer; bus: number }> {
   const bus = await freePort();
