@@ -71,6 +71,11 @@ export class Feed implements Receiver {
     }
   }
 
+  /** Comes before a client's position is trusted: after a failover, its offset may belong to another event. */
+  verify(): Promise<void> | undefined {
+    return this.sequencer?.verify(this.dependencies.backend.up);
+  }
+
   /** Brings the watchers up to date after a fault. */
   restore(messagesLost: boolean): void {
     if (this.sequencer) this.sequencer.check();

@@ -12,6 +12,17 @@ const QUIET_MS = 10_000;
 
 type Numbered = EventDelivery & { position: Position };
 
+/** A failover can lose the newest events, and then gives their offsets to others. */
+function isRewound(
+  { top, previous }: HistoryRead,
+  seen: Position | undefined,
+  payload: string | undefined,
+): boolean {
+  if (top.epoch !== seen?.epoch) return false;
+  const replaced = previous !== undefined && payload !== undefined && previous !== payload;
+  return replaced || top.offset < seen.offset;
+}
+
 /**
  * Turns what pub/sub brings for one channel with history into an unbroken sequence: it drops repeats, fills holes
  * from history, and reports a gap where it cannot. This is done once on an instance, for all of its subscribers.
@@ -65,6 +76,14 @@ export class Sequencer {
     else this.synchronize().catch(noop);
   }
 
+  /** Voids the positions that a rewind has made false, and delivers nothing. Not needed while all is in step. */
+  async verify(backendIsUp: boolean): Promise<void> {
+    const { seen, lastPayload, history, channel } = this;
+    if (backendIsUp && this.verified) return;
+    const read = await history.read(channel, seen, 0, this.retention);
+    if (isRewound(read, seen, lastPayload)) await history.renewEpoch(channel, read.top.epoch);
+  }
+
   private async synchronize(): Promise<void> {
     this.reading = true;
     this.verified = false;
@@ -79,7 +98,7 @@ export class Sequencer {
           this.seen ? PAGE_SIZE : 0,
           this.retention,
         );
-        if (this.isRewound(read)) {
+        if (isRewound(read, this.seen, this.lastPayload)) {
           await this.history.renewEpoch(this.channel, read.top.epoch);
           this.readAgain = true;
           continue;
@@ -94,14 +113,6 @@ export class Sequencer {
       this.waitingLength = 0;
       this.checkAt = performance.now() + (this.verified ? QUIET_MS : 0);
     }
-  }
-
-  /** A failover can lose the newest events, and then gives their offsets to others. */
-  private isRewound({ top, previous }: HistoryRead): boolean {
-    if (top.epoch !== this.seen?.epoch) return false;
-    const replaced =
-      previous !== undefined && this.lastPayload !== undefined && previous !== this.lastPayload;
-    return replaced || top.offset < this.seen.offset;
   }
 
   private apply({ top, covered, entries }: HistoryRead): void {

@@ -72,6 +72,7 @@ export class Subscribe implements Action<ChannelCall> {
     subscription.feed = feeds.watch(name, declaration, subscription);
     await subscription.feed.ready;
     checkWanted(call);
+    if (this.resumption.since) await subscription.feed.verify();
     const read = await this.readHistory();
     checkWanted(call);
     let roster = await gatekeeper.settle(call);

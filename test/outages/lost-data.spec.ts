@@ -91,6 +91,31 @@ test.each([
   },
 );
 
+test('a rewind gives a gap to a client that returns while its instance is still restoring', async () => {
+  const { redis, proxy, near, far } = await startPair();
+  const link = closedAfterTest(await startProxy(near.port));
+  const ann = await join(near, 'ann');
+  const away = await record(dispatcherFor(`${link.host}:${link.port}/websocket`), ['log']);
+  await redis.call('SAVE');
+  await publish(far, 'log', 'lost');
+  await Promise.all([ann, away].map(({ gets }) => gets({ log: ['lost'] })));
+  link.refuse();
+  proxy.refuse();
+  await redis.kill();
+  await becomes('degraded', near, far);
+  await redis.start();
+  await becomes('up', far);
+  await publish(far, 'log', 'in its place', 'next');
+
+  // Its commands get through, but it cannot subscribe.
+  proxy.onData = (_chunk, _direction, connection) => connection.subscriber && connection.stall();
+  proxy.heal();
+  await until(() => near.realtime.channel('log').position());
+  link.heal();
+  await until(() => away.got.log.length > 1);
+  expect(away.got.log).toEqual(['lost', GAP]);
+});
+
 test('a message that cannot be read gives a log line and a gap to those it was for, and delivery goes on', async () => {
   const { redis, near, far } = await startPair();
   const [ann, bob] = await Promise.all([join(near, 'ann'), join(near, 'bob', [])]);
