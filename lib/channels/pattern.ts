@@ -19,26 +19,26 @@ function parse(text: string): Segment {
 }
 
 /** Each literal takes its first possible place, which never needs undoing, so the time is linear. */
-function matchSegment({ literals, params }: Segment, text: string, found: [string, string][]): boolean {
+function matchSegment({ literals, params }: Segment, text: string, found: Record<string, string>): boolean {
   const first = literals[0]!;
   if (params.length === 0) return text === first;
-  const last = literals.at(-1)!;
+  const last = literals[params.length]!;
   if (!text.startsWith(first) || !text.endsWith(last)) return false;
   const end = text.length - last.length;
   let start = first.length;
-  for (const [index, param] of params.entries()) {
+  for (let index = 0; index < params.length; index++) {
     const literal = literals[index + 1]!;
     const stop = index === params.length - 1 ? end : text.indexOf(literal, start + 1);
     if (stop <= start) return false;
-    found.push([param, text.slice(start, stop)]);
+    found[params[index]!] = text.slice(start, stop);
     start = stop + literal.length;
   }
   return true;
 }
 
 function segmentsOverlap(a: Segment, b: Segment): boolean {
-  if (a.params.length === 0) return matchSegment(b, a.literals[0]!, []);
-  if (b.params.length === 0) return matchSegment(a, b.literals[0]!, []);
+  if (a.params.length === 0) return matchSegment(b, a.literals[0]!, {});
+  if (b.params.length === 0) return matchSegment(a, b.literals[0]!, {});
   // Params can absorb whatever lies between, so only the two ends can disagree.
   const [startA, startB, endA, endB] = [
     a.literals[0]!,
@@ -78,6 +78,7 @@ export class Pattern {
     if (this.literals.some((literal) => /[{}]/.test(literal))) {
       return 'has a brace that is no param. Write a param as {name}, with letters, digits and underscores';
     }
+    if (this.params.includes('__proto__')) return 'has a param named __proto__. Rename it';
     if (new Set(this.params).size < this.params.length) return 'has two params of one name. Rename one';
     if (this.literals.slice(1, -1).includes(''))
       return 'has two params with nothing between them. Separate them';
@@ -92,12 +93,15 @@ export class Pattern {
   match(name: string): Params | undefined {
     const { segments } = this;
     if (!segments) return NO_PARAMS;
-    if (!name.startsWith(this.literals[0]!)) return undefined;
-    const texts = name.split(':', segments.length + 1);
-    if (texts.length !== segments.length) return undefined;
-    const found: [string, string][] = [];
-    if (!segments.every((segment, index) => matchSegment(segment, texts[index]!, found))) return undefined;
-    return Object.fromEntries(found);
+    const found: Record<string, string> = {};
+    let start = 0;
+    for (const segment of segments) {
+      const colon = name.indexOf(':', start);
+      const end = colon < 0 ? name.length : colon;
+      if (start > name.length || !matchSegment(segment, name.slice(start, end), found)) return undefined;
+      start = end + 1;
+    }
+    return start > name.length ? found : undefined;
   }
 
   /** Whether some name matches both. */

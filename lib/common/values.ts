@@ -12,7 +12,7 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 
 /** A payload as JSON text, or undefined where JSON has no value for it. */
 export function toJson(data: unknown): string | undefined {
-  if (typeof data === 'object' && data !== null && isBinary(data)) {
+  if (isNested(data) && data.constructor !== Object && isBinary(data)) {
     throw invalid('Binary data cannot be a payload. Encode it as text first, for example as base64');
   }
   return JSON.stringify(data);

@@ -1,8 +1,21 @@
 import { MAX_TIMER_MS } from '../common/promises.js';
 
-/** Times out many things with one timer. All have the same time, so the oldest is always the next. */
+/** An item's place in the list. */
+export interface Deadline<Item> {
+  readonly item: Item;
+  readonly at: number;
+  waiting: boolean;
+  previous: Deadline<Item> | undefined;
+  next: Deadline<Item> | undefined;
+}
+
+/**
+ * Times out many things with one timer. All have the same time, so the oldest is always the next. It is a linked
+ * list because a Map that gains and loses an entry for each event keeps rebuilding its table.
+ */
 export class Deadlines<Item> {
-  private readonly items = new Map<Item, number>();
+  private oldest: Deadline<Item> | undefined;
+  private newest: Deadline<Item> | undefined;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -10,21 +23,32 @@ export class Deadlines<Item> {
     private readonly onExpiry: (item: Item) => void,
   ) {}
 
-  add(item: Item): void {
-    this.items.set(item, performance.now() + this.ms);
+  add(item: Item): Deadline<Item> {
+    const previous = this.newest;
+    const deadline = { item, at: performance.now() + this.ms, waiting: true, previous, next: undefined };
+    if (previous) previous.next = deadline;
+    else this.oldest = deadline;
     if (!this.timer) this.arm(this.ms);
+    return (this.newest = deadline);
   }
 
   /** Whether it was still waiting. */
-  delete(item: Item): boolean {
-    return this.items.delete(item);
+  remove(deadline: Deadline<Item>): boolean {
+    const { waiting, previous, next } = deadline;
+    if (!waiting) return false;
+    if (previous) previous.next = next;
+    else this.oldest = next;
+    if (next) next.previous = previous;
+    else this.newest = previous;
+    // A handler that never returns keeps its entry, which must not keep the others.
+    deadline.previous = deadline.next = undefined;
+    deadline.waiting = false;
+    return true;
   }
 
-  all(): Item[] {
-    return [...this.items.keys()];
-  }
-
-  stop(): void {
+  /** Stops the timer, and hands over all that still wait. */
+  stop(onEach: (item: Item) => void): void {
+    this.takeUntil(Infinity, onEach);
     clearTimeout(this.timer);
   }
 
@@ -33,12 +57,16 @@ export class Deadlines<Item> {
   }
 
   private expire(): void {
-    const now = performance.now();
-    for (const [item, deadline] of this.items) {
-      if (deadline > now) return this.arm(deadline - now);
-      this.onExpiry(item);
-      this.items.delete(item);
-    }
+    this.takeUntil(performance.now(), this.onExpiry);
     this.timer = undefined;
+    if (this.oldest) this.arm(this.oldest.at - performance.now());
+  }
+
+  private takeUntil(time: number, onEach: (item: Item) => void): void {
+    while (this.oldest && this.oldest.at <= time) {
+      const { item } = this.oldest;
+      this.remove(this.oldest);
+      onEach(item);
+    }
   }
 }

@@ -72,22 +72,22 @@ export class Runner {
 
   /** Fails every call that is still running. */
   stop(): void {
-    for (const running of this.deadlines.all())
-      this.expire(running, 'The server shut down before the handler finished');
-    this.deadlines.stop();
+    this.deadlines.stop((running) =>
+      this.expire(running, 'The server shut down before the handler finished'),
+    );
   }
 
   private async follow(running: Running, pending: PromiseLike<unknown>): Promise<void> {
     const { call, action } = running;
     call.connection.inbox.begin(call.request, action.concurrent);
-    this.deadlines.add(running);
+    const deadline = this.deadlines.add(running);
     try {
       const result = await pending;
       call.reply(true, isObservable(result) ? await finalValue(result, call) : result);
     } catch (error) {
       await this.fail(running, error);
     }
-    this.finish(running);
+    if (this.deadlines.remove(deadline)) this.finish(running);
   }
 
   private async fail({ call, action }: Running, thrown: unknown): Promise<void> {
@@ -111,7 +111,6 @@ export class Runner {
   }
 
   private finish(running: Running): void {
-    if (!this.deadlines.delete(running)) return;
     const { call, action, measurement } = running;
     if (measurement) this.telemetry.end(measurement, call.outcome!);
     call.connection.inbox.end(call.request, action.concurrent);
