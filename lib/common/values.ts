@@ -49,9 +49,16 @@ function isNested(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null;
 }
 
+/** Most payloads are, and this tells with no allocation. */
+function isFlat(value: Record<string, unknown>): boolean {
+  if (Array.isArray(value)) return false;
+  for (const key in value) if (isNested(value[key])) return false;
+  return true;
+}
+
 /** Whether parsed JSON nests more than `maxDepth` deep. It uses no recursion, whatever the depth. */
 export function isDeeperThan(maxDepth: number, value: unknown): boolean {
-  let level = isNested(value) && maxDepth !== Infinity ? [value] : undefined;
+  let level = isNested(value) && maxDepth !== Infinity && !isFlat(value) ? [value] : undefined;
   for (let depth = 0; level; depth++) {
     if (depth === maxDepth) return true;
     let next: Record<string, unknown>[] | undefined;

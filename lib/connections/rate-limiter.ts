@@ -1,3 +1,6 @@
+// The global is behind a getter, and this is read for every frame.
+import { performance } from 'node:perf_hooks';
+
 const BURST_SECONDS = 2;
 const MAX_CREDIT_SECONDS = 60;
 

@@ -2,12 +2,19 @@ import type { Position, Serial, ServerEvent } from './wire.js';
 
 // An event is put together from JSON text, so that a payload is encoded once however far it travels.
 
+const NEEDS_NO_ESCAPE = /^[\w.:-]*$/;
+
+/** For a short name, the test costs far less than JSON.stringify. */
+function quoted(name: string): string {
+  return NEEDS_NO_ESCAPE.test(name) ? `"${name}"` : JSON.stringify(name);
+}
+
 function dataAttribute(json: string | undefined): string {
   return json === undefined ? '' : `,"data":${json}`;
 }
 
 function channelAttribute(channel: string | undefined): string {
-  return channel === undefined ? '' : `,"channel":${JSON.stringify(channel)}`;
+  return channel === undefined ? '' : `,"channel":${quoted(channel)}`;
 }
 
 function positionAttribute(position: Position | undefined): string {
@@ -23,7 +30,7 @@ export function encodeEvent(
   position?: Position,
 ): string {
   const attributes = channelAttribute(channel) + positionAttribute(position) + dataAttribute(json);
-  return `[${JSON.stringify(name)},{${attributes.slice(1)}}]`;
+  return `[${quoted(name)},{${attributes.slice(1)}}]`;
 }
 
 /** Adds the offset to an encoded channel event. */
@@ -54,7 +61,7 @@ export function encodeReply(
   let attributes = `"id":${id},"success":${success}${channelAttribute(request.channel)}`;
   if (recovery?.recovered !== undefined) attributes += `,"recovered":${recovery.recovered}`;
   attributes += positionAttribute(recovery?.position);
-  return `[${JSON.stringify(request.name)},{${attributes}${dataAttribute(json)}}]`;
+  return `[${quoted(request.name)},{${attributes}${dataAttribute(json)}}]`;
 }
 
 export function decodeEvent(event: string): { name: string; data: unknown; serial: Serial | undefined } {
