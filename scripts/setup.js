@@ -1,5 +1,9 @@
-// Installs the npm packages, and with --programs also Redis, Chromium and OpenSSL, where they are missing.
+// Installs the npm packages where they are missing or out of date. With --programs, also Redis, Chromium and OpenSSL.
+// With --first-time, it leaves a node_modules that exists as it is.
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { installPackages, installPrograms } from './lib/install.js';
+import { root } from './lib/project.js';
 
 if (process.argv.includes('--programs')) installPrograms();
-installPackages();
+if (!(process.argv.includes('--first-time') && existsSync(join(root, 'node_modules')))) installPackages();

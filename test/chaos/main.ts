@@ -3,7 +3,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { fail, root } from '../../scripts/lib/project.js';
-import { check } from './checker.js';
+import { check, type FailureKind } from './checker.js';
 import { report } from './report.js';
 import { run } from './run.js';
 
@@ -11,11 +11,13 @@ const FULL_ROUNDS = 5;
 /** A run of the full length that stays below these has proved too little. */
 const MIN_FAULTS = 100;
 const MIN_DELIVERIES = 1_000_000;
+const TIMED: string[] = ['slowResume', 'slowPart'] satisfies FailureKind[];
 
 const USAGE = `Usage: npm run chaos -- [options]
 
   --seed text   Decides the faults, their order and their lengths. Default: a random one
-  --rounds ${FULL_ROUNDS}    Each has every kind of fault, and takes under a minute`;
+  --rounds ${FULL_ROUNDS}    Each has every kind of fault, and takes under a minute
+  --untimed     Reports how long recoveries took, but does not fail on it: for a machine that is busy`;
 
 function readFlags() {
   try {
@@ -23,10 +25,11 @@ function readFlags() {
       options: {
         seed: { type: 'string', default: String(randomInt(1_000_000)) },
         rounds: { type: 'string', default: String(FULL_ROUNDS) },
+        untimed: { type: 'boolean', default: false },
       },
     });
     if (!/^[1-9]\d*$/.test(values.rounds)) throw new Error('--rounds takes a whole number from 1');
-    return { seed: values.seed, rounds: Number(values.rounds) };
+    return { ...values, rounds: Number(values.rounds) };
   } catch (error) {
     return fail(`${(error as Error).message}\n\n${USAGE}`) as never;
   }
@@ -35,7 +38,7 @@ function readFlags() {
 // An exit ends Redis and the instances too, which a signal alone would not.
 for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
 
-const { seed, rounds } = readFlags();
+const { seed, rounds, untimed } = readFlags();
 mkdirSync(join(root, '.tmp'), { recursive: true });
 const folder = mkdtempSync(join(root, '.tmp/chaos-'));
 console.log(`Seed ${seed}`);
@@ -49,7 +52,7 @@ const log = await run({
 const verdict = check(log);
 console.log(`\n${report(log, verdict)}`);
 
-if (Object.keys(verdict.failures).length > 0) {
+if (Object.keys(verdict.failures).some((kind) => !(untimed && TIMED.includes(kind)))) {
   writeFileSync(join(folder, 'log.json'), JSON.stringify(log));
   fail(`The run failed. Its log and the instances' output are in ${folder}`);
 }

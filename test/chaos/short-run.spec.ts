@@ -6,7 +6,8 @@ import { afterTest } from '../support/cleanup.js';
 
 test('one round of every fault loses nothing in silence', async () => {
   const run = await forkFixture(new URL('./main.ts', import.meta.url), {
-    args: ['--seed', 'short', '--rounds', '1'],
+    // Other suites share the cores, so the times are judged by the full run.
+    args: ['--seed', 'short', '--rounds', '1', '--untimed'],
     silent: true,
   });
   afterTest(() => run.kill('SIGTERM'));

@@ -9,7 +9,7 @@ import {
   rmSync,
   writeFileSync,
 } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { constants, setPriority, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { ensureBuilt, root } from '../support/build.js';
 
@@ -44,9 +44,11 @@ export class Project {
   attempt(command: string, args: string[], moreEnv = {}) {
     return new Promise<{ ok: boolean; stdout: string; output: string }>((resolve) => {
       const options = { cwd: this.folder, env: { ...env, ...moreEnv }, timeout: SLOW, maxBuffer: 2 ** 26 };
-      execFile(command, args, options, (error, stdout, stderr) =>
+      const { pid } = execFile(command, args, options, (error, stdout, stderr) =>
         resolve({ ok: !error, stdout, output: stdout + stderr }),
       );
+      // Installs and compilers would starve the suites beside them, which have real timeouts.
+      if (pid !== undefined) setPriority(pid, constants.priority.PRIORITY_LOW);
     });
   }
 
