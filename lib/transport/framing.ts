@@ -18,8 +18,7 @@ function textFrame(text: string, length: number): Buffer {
     frame[1] = 127;
     frame.writeBigUInt64BE(BigInt(length), 2);
   }
-  // As many bytes as characters means ASCII, which is copied faster than it is encoded.
-  frame.write(text, start, length === text.length ? 'latin1' : 'utf8');
+  frame.write(text, start);
   return frame;
 }
 
