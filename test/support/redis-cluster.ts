@@ -5,8 +5,6 @@ import { until } from './until.js';
 
 const SLOTS = 16_384;
 
-type RedisCluster = Awaited<ReturnType<typeof startCluster>>;
-
 async function startNode(): Promise<{ server: RedisServer; bus: number }> {
   const bus = await freePort();
   const config = ['cluster-enabled yes', `cluster-port ${bus}`, 'cluster-node-timeout 3000'];
