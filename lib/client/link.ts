@@ -160,12 +160,14 @@ export function createLink(
     socket?.close(code);
     clearTimeout(timer);
     current = socket = link.greeting = undefined;
-    link.reason = reason || `Closed with code ${code}`;
+    let why = reason || `Closed with code ${code}`;
     if (failed && !answered) {
-      causes.push(link.reason);
+      causes.push(why);
       if (++transportIndex < transports.length) return void dial();
-      link.reason = `Cannot connect to ${address} (${causes.join('; ')}). Is the server up, and the path right? A page on another origin needs allowedOrigins`;
+      why = `Cannot connect to ${address} (${causes.join('; ')}). Is the server up, and the path right? A page on another origin needs allowedOrigins`;
     }
+    // Only now, so that a call which times out while the next transport is tried still gets the advice.
+    link.reason = why;
     const error = new RealtimeError(code === REFUSED ? 'unauthorized' : 'disconnected', link.reason);
     causes = [];
     transportIndex = 0;
